@@ -1,0 +1,98 @@
+"""Progress on standard error: live on a terminal, a few plain lines in a pipe."""
+
+import contextlib
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+import click
+
+from abob_core.notation import show_amount, show_config
+from abob_core.run.session import Progress
+from abob_core.safety.signals import STOP_SIGNALS
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+
+def printable(text: str) -> str:
+    """Keep users' text on one line, and from steering the terminal."""
+    line = " ".join(part.strip() for part in text.splitlines()).replace("\t", " ")
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)
+
+
+def _status(now: Progress) -> str:
+    changes = f", workload changes: {now.changes}" if now.changes else ""
+    phase = "confirming" if now.confirming else "tuning"
+    return f"{phase}: {now.steps:,} rounds in {now.elapsed:.0f} s{changes}"
+
+
+def _best(now: Progress) -> str:
+    if now.best is None:
+        return "best so far: none"
+    amount = f"{now.metric.name} {show_amount(now.best.value, now.metric.unit)}".strip()
+    return printable(f"best so far: {show_config(now.best.config)} ({amount})")
+
+
+class _Lines:
+    """Prints at each quarter of the budget or, with none, at doubling intervals."""
+
+    def __init__(self) -> None:
+        self._mark = 0
+
+    def __call__(self, now: Progress) -> None:
+        mark = int(now.elapsed / 10).bit_length()
+        if now.fraction is not None:
+            mark = min(3, int(4 * now.fraction))
+        mark = sys.maxsize if now.confirming else mark
+        if mark > self._mark:
+            self._mark = mark
+            click.echo(f"{_status(now)}; {_best(now)}", err=True)
+
+
+def _panel(now: Progress) -> "RenderableType":
+    from rich.console import Group
+    from rich.progress_bar import ProgressBar
+    from rich.text import Text
+
+    total = None if now.fraction is None else 1.0
+    bar = ProgressBar(total, now.fraction or 0.0, width=50)
+    return Group(Text(_status(now)), bar, Text(), Text(_best(now), style="bold"))
+
+
+@contextlib.contextmanager
+def display() -> Iterator[Callable[[Progress], None]]:
+    """Yield a function that shows progress. Once it has been called, a signal ends only the run."""
+    started = False
+
+    def on_signal(*_: object) -> None:
+        if not started:
+            raise KeyboardInterrupt
+
+    with contextlib.ExitStack() as stack:
+        for number in STOP_SIGNALS:
+            # nohup ignores SIGHUP on purpose. A shell ignores SIGINT for any background job.
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+                stack.callback(signal.signal, number, signal.signal(number, on_signal))
+        draw: Callable[[Progress], None] = _Lines()
+        if sys.stderr.isatty():
+            from rich.console import Console
+            from rich.live import Live
+
+            console = Console(stderr=True)
+            live = Live(console=console, transient=True, auto_refresh=False, redirect_stdout=False)
+            if not console.is_dumb_terminal:
+                stack.enter_context(live)
+                draw = lambda now: live.update(_panel(now), refresh=True)  # noqa: E731
+
+        def show(now: Progress) -> None:
+            nonlocal started
+            # A reader that has gone away is no reason to stop tuning.
+            with contextlib.suppress(OSError):
+                if not started:
+                    started = True
+                    click.echo(printable(f"run folder: {now.run_dir}"), file=sys.stderr)
+                draw(now)
+
+        yield show

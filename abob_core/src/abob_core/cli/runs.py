@@ -1,0 +1,97 @@
+"""The commands that start, resume, read and undo a run."""
+
+from pathlib import Path
+
+import click
+
+from abob_core import tuning
+from abob_core.cli.display import display
+from abob_core.cli.flags import JobCommand, current_registry
+from abob_core.cli.summary import print_lines, print_result, print_survey
+from abob_core.errors import AbobError
+from abob_core.installing import FORMATS, whole_settings
+from abob_core.job import Job
+from abob_core.notation import show_config
+from abob_core.registry import Registry
+from abob_core.run.result import read_result
+from abob_core.runlog.reader import RunLog
+from abob_core.safety import restoring
+from abob_core.safety.originals import show_failures
+from abob_core.survey import survey
+from abob_core.wording import describe_gain
+
+json_flag = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+run_dir_argument = click.argument("run_dir", metavar="DIR", type=Path)
+
+
+@click.command(cls=JobCommand)
+@click.option("--dry-run", is_flag=True, help="Check the job and measure once. Write no knob.")
+@json_flag
+def tune(job: Job, registry: Registry, dry_run: bool, as_json: bool) -> None:
+    """Tune a system, show the gain, and put it back as it was.
+
+    Flags win over the job file. With --adapter NAME or --reward NAME, --help shows their options.
+    """
+    if dry_run:
+        print_survey(survey(job, registry), as_json)
+        return
+    with display() as progress:
+        result = tuning.tune(progress=progress, registry=registry, **job.settings())
+    print_result(result, as_json)
+
+
+@click.command()
+@run_dir_argument
+@click.option("--steps", type=int, metavar="N", help="Run N more rounds.")
+@click.option("--duration", metavar="TIME", help="Run for this much longer, such as 10m.")
+@json_flag
+def resume(run_dir: Path, steps: int | None, duration: str | None, as_json: bool) -> None:
+    """Go on with a run that was stopped or killed.
+
+    With no limit given, it uses up what is left of the run's budget.
+    """
+    registry = current_registry()
+    with display() as progress:
+        result = tuning.resume(
+            run_dir, steps=steps, duration=duration, progress=progress, registry=registry
+        )
+    print_result(result, as_json)
+
+
+@click.command()
+@run_dir_argument
+@click.option("--format", "form", type=click.Choice(list(FORMATS)), help="Print it to install.")
+@json_flag
+def best(run_dir: Path, form: str | None, as_json: bool) -> None:
+    """Show a run's best configuration, even while it is going."""
+    with RunLog(run_dir) as log:
+        result = read_result(log, registry=current_registry())
+        if result.best is None:
+            raise AbobError(f"the run in {log.folder} has no configuration to recommend yet")
+        if form is None:
+            print_result(result, as_json)
+            return
+        config = result.best if form == "json" else whole_settings(result.best, log)
+    click.echo(FORMATS[form](config))
+    if result.baseline is not None and (result.gain is None or result.gain.verdict != "better"):
+        click.echo(f"abob: warning: {describe_gain(result)}", err=True)
+
+
+@click.command()
+@click.argument("path", required=False, metavar="[JOURNAL|DIR]", type=Path)
+def restore(path: Path | None) -> None:
+    """Put back the settings that a killed run left.
+
+    It restores all of your journals, or the one named, or that of a run folder.
+    """
+    results = restoring.restore(path, registry=current_registry())
+    for result in results:
+        print_lines(f"restored {show_config({k: v})}" for k, v in result.restored.items())
+        print_lines(
+            f"not restored, as the host has rebooted since: {show_config({k: v})}"
+            for k, v in result.stale.items()
+        )
+    if failures := [f"{r.journal}: {show_failures(r.failed)}" for r in results if r.failed]:
+        raise AbobError(". ".join(failures))
+    if not any(result.restored or result.stale for result in results):
+        click.echo("Nothing to restore.")

@@ -1,0 +1,83 @@
+"""Results on standard output."""
+
+import dataclasses
+import json
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
+
+import click
+
+from abob_core.cli.display import printable
+from abob_core.notation import show_amount, show_config
+from abob_core.run.result import Result
+from abob_core.survey import Survey
+from abob_core.wording import describe_gain, describe_run
+
+_MOST_METRICS = 12
+
+
+def print_lines(lines: Iterable[str]) -> None:
+    """Print text that may hold users' names and values."""
+    for line in lines:
+        indent = line[: len(line) - len(line.lstrip())]
+        click.echo(indent + printable(line))
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Line up the columns."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def _amounts(
+    tuned: str, units: Mapping[str, str], *columns: Mapping[str, float]
+) -> list[list[str]]:
+    names = list(dict.fromkeys([tuned, *(name for column in columns for name in column)]))
+    return [
+        [name, *(show_amount(c[name], units.get(name, "")) if name in c else "" for c in columns)]
+        for name in names[:_MOST_METRICS]
+    ]
+
+
+def print_result(result: Result, as_json: bool = False) -> None:
+    """Print a run's summary, for people or as one JSON object."""
+    if as_json:
+        click.echo(json.dumps(result.as_dict()))
+        return
+    aim = {"maximize": "maximizing", "minimize": "minimizing"}[result.direction]
+    lines = [
+        f"{result.steps:,} rounds of {result.algo}, {aim} {result.metric}, seed {result.seed}."
+    ]
+    if result.best is not None:
+        sides = {"best": (result.best, result.best_metrics)}
+        if result.baseline is not None:
+            sides["baseline"] = result.baseline, result.baseline_metrics
+        configs, metrics = zip(*sides.values(), strict=True)
+        knobs = [[name, *(str(config[name]) for config in configs)] for name in result.best]
+        amounts = _amounts(result.metric, result.units, *metrics)
+        lines += ["", *table([["", *sides], *knobs, *amounts]), ""]
+    lines += [describe_gain(result), *describe_run(result)]
+    if not result.finished:
+        command = f"abob resume {shlex.quote(str(result.run_dir))}"
+        confirming = ", or add --steps 0 just to confirm" if result.baseline else ""
+        lines.append(f"Go on with `{command}`{confirming}.")
+    print_lines([*lines, f"Run folder: {result.run_dir}"])
+
+
+def print_survey(survey: Survey, as_json: bool) -> None:
+    """Print what a dry run found."""
+    if as_json:
+        click.echo(json.dumps(dataclasses.asdict(survey)))
+        return
+    lines = [f"Space, of {survey.arms:,} arms:", *(f"  {knob}" for knob in survey.knobs)]
+    if survey.current is not None:
+        lines += [
+            "Current values:",
+            *(f"  {show_config({k: v})}" for k, v in survey.current.items()),
+        ]
+    lines.append(f"One measurement (the run would {survey.direction} {survey.metric}):")
+    lines += table(_amounts(survey.metric, survey.units, survey.metrics))
+    if survey.breach:
+        lines.append(f"The baseline itself breaches a guard: {survey.breach}.")
+    print_lines([*lines, "Dry run: no knob was written."])

@@ -1,0 +1,33 @@
+"""For command plugins that drive or present runs of their own, such as comparisons and fleets."""
+
+from abob_core.cli.display import display
+from abob_core.cli.flags import JobCommand, current_registry
+from abob_core.cli.summary import print_result
+from abob_core.installing import install_command
+from abob_core.job import Job
+from abob_core.notation import show_amount, show_config
+from abob_core.run.orchestrator import BASELINE, Observation, observe, orchestrate
+from abob_core.run.result import conclude
+from abob_core.run.session import Session
+from abob_core.run.site import open_site
+from abob_core.wording import describe_gain, describe_run
+
+__all__ = [
+    "BASELINE",
+    "Job",
+    "JobCommand",
+    "Observation",
+    "Session",
+    "conclude",
+    "current_registry",
+    "describe_gain",
+    "describe_run",
+    "display",
+    "install_command",
+    "observe",
+    "open_site",
+    "orchestrate",
+    "print_result",
+    "show_amount",
+    "show_config",
+]

@@ -1,0 +1,25 @@
+"""The errors that a user or a live system can cause."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class AbobError(Exception):
+    """The root error. Its message names the cause and says what to do next."""
+
+
+class Refused(AbobError):
+    """The system refused a configuration, or broke under it. The arm is penalised."""
+
+
+class NoMeasurement(AbobError):
+    """A measurement failed through no fault of the configuration. Nothing is learnt."""
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> AbobError:
+    """Build the error for a name that is not among `choices`, with the nearest one."""
+    known = sorted(choices)
+    nearest = difflib.get_close_matches(str(name).lower(), known, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    listed = ", ".join(known[:40]) + (", ..." if len(known) > 40 else "")
+    return AbobError(f"unknown {kind} {name!r}.{hint} Choices: {listed or 'none'}")

@@ -1,0 +1,72 @@
+"""A recommendation in a form that can be installed."""
+
+import contextlib
+import json
+import re
+import shlex
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from abob_core.descriptors import ApplierPlugin
+from abob_core.errors import AbobError
+from abob_core.knobs import Config
+from abob_core.options import instantiate
+from abob_core.registry import Registry
+from abob_core.runlog.reader import RunLog
+
+_FIELD = re.compile(r"(.+)\[(\d+)\]")
+
+
+def whole_settings(config: Mapping[str, Any], log: RunLog) -> Config:
+    """Join a knob called `key[1]` with the other fields of `key`, as the run first read them."""
+    known = {**log.fact("settings"), **config}
+    whole = {}
+    for name, value in config.items():
+        key = match[1] if (match := _FIELD.fullmatch(name)) else None
+        fields: list[str] = []
+        while key is not None and (field := f"{key}[{len(fields)}]") in known:
+            fields.append(str(known[field]))
+        if key is not None and match and int(match[2]) < len(fields):
+            whole[key] = " ".join(fields)
+        else:
+            whole[name] = value
+    return whole
+
+
+def _text(value: Any) -> str:
+    return json.dumps(value) if isinstance(value, bool) else str(value)
+
+
+def as_env(config: Mapping[str, Any]) -> str:
+    """Write shell assignments. What cannot be part of a variable's name becomes `_`."""
+    names = [re.sub(r"\W|^(?=\d)", "_", name, flags=re.ASCII) for name in config]
+    if len(set(names)) < len(names):
+        raise AbobError(f"the knobs {', '.join(config)} give clashing variables; use json")
+    values = (shlex.quote(_text(value)) for value in config.values())
+    return "\n".join(f"{name}={value}" for name, value in zip(names, values, strict=True))
+
+
+def as_sysctl(config: Mapping[str, Any]) -> str:
+    """Write the lines of a sysctl.d file."""
+    lines = [f"{name} = {int(v) if isinstance(v, bool) else v}" for name, v in config.items()]
+    if broken := [line for line in lines if not line.replace("\t", " ").isprintable()]:
+        raise AbobError(f"{broken[0]!r} does not fit on a line of a sysctl file; use json")
+    return "\n".join(lines)
+
+
+FORMATS: Mapping[str, Callable[[Mapping[str, Any]], str]] = {
+    "json": json.dumps,
+    "env": as_env,
+    "sysctl": as_sysctl,
+}
+
+
+def install_command(config: Config, log: RunLog, registry: Registry) -> str:
+    """Return a shell command that applies `config`, or else one that prints it."""
+    name = log.job["adapter"]
+    # The run may be read where its adapter is not installed.
+    with contextlib.suppress(AbobError):
+        if name is not None and (plugin := registry.get(ApplierPlugin, name)).install:
+            options = instantiate(plugin.options, name, log.job["options"].get(name, {}))
+            return plugin.install(whole_settings(config, log), options)
+    return shlex.join(["abob", "best", str(log.folder), "--format", "env"])

@@ -1,0 +1,1 @@
+"""A run: the orchestrator, and the parts that it is handed."""

@@ -1,0 +1,42 @@
+"""A script's own two functions, dressed as an applier and a reward source."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from abob_core.errors import AbobError
+from abob_core.knobs import Config, Knob
+from abob_core.space import Space
+from abob_core.tuner import check_baseline
+
+
+class Callbacks:
+    """Nothing can be read back, so the knobs are taken to be as they were last set."""
+
+    def __init__(
+        self,
+        space: Space | None,
+        apply: Callable[[Config], object] | None,
+        measure: Callable[[], Any] | None,
+        baseline: Mapping[str, Any] | None,
+    ) -> None:
+        if not isinstance(space, Space) or not callable(apply) or not callable(measure):
+            raise AbobError("give either an adapter, or a Space with functions apply and measure")
+        self._space, self._apply, self._measure = space, apply, measure
+        self._current = {} if baseline is None else check_baseline(baseline, space)
+
+    def knobs(self) -> Sequence[Knob]:
+        """Return the space's knobs."""
+        return self._space.knobs
+
+    def read(self) -> Config:
+        """Return what was last set."""
+        return dict(self._current)
+
+    def apply(self, config: Config) -> None:
+        """Call the script's `apply`."""
+        self._apply(dict(config))
+        self._current = config
+
+    def measure(self, window: float) -> Any:
+        """Call the script's `measure`, which takes as long as it needs."""
+        return self._measure()

@@ -1,0 +1,155 @@
+"""What a run came to, worked out from its log."""
+
+import os
+import statistics
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from abob_core.knobs import Config
+from abob_core.learning import Direction, State
+from abob_core.registry import Registry, load_registry
+from abob_core.run.gain import Gain, Sample, delivered_gain
+from abob_core.run.planner import Planner
+from abob_core.run.session import Session
+from abob_core.runlog.reader import RunLog
+from abob_core.runlog.schema import STEPS, reading
+from abob_core.systems import Regret
+
+_RECENT_ROUNDS = 50
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """The outcome of a run. `--json` prints these same fields."""
+
+    run_dir: Path
+    steps: int
+    """Rounds so far, with baseline rounds and without the closing confirmation."""
+    best: Config | None
+    """None until a configuration has been measured within the guards."""
+    baseline: Config | None
+    gain: Gain | None
+    """The best against the baseline, from the closing confirmation."""
+    regret: Regret | None
+    delivered: Gain | None
+    """The whole run, exploration included, against its baseline rounds."""
+    metric: str
+    direction: Direction
+    units: Mapping[str, str]
+    best_metrics: Mapping[str, float]
+    """Means over the confirmation, or else over the configuration's latest rounds."""
+    baseline_metrics: Mapping[str, float]
+    outcomes: Mapping[str, int]
+    """How many of the steps were ok, breach, refused, missing or discarded."""
+    baseline_breaches: int
+    changes: int
+    """How many changes of workload were detected."""
+    algo: str
+    seed: int
+    finished: bool
+    """False if the run is still going, or was interrupted or killed."""
+    kept: bool
+    """Whether the best configuration was left in place."""
+
+    def as_dict(self) -> State:
+        """Return the result as data that JSON can hold."""
+        return {**asdict(self), "run_dir": str(self.run_dir)}
+
+
+def conclude(
+    session: Session,
+    *,
+    finished: bool,
+    gain: Gain | None = None,
+    regret: Sequence[tuple[int, Regret]] = (),
+    kept: bool = False,
+) -> Result:
+    """Record how a run ended, and return its result. `regret` is a curve over the steps."""
+    best = session.planner.best()
+    conclusion = {
+        "steps": session.planner.steps,
+        "best": best and best.arm,
+        "gain": gain and asdict(gain),
+        "regret": [[step, float(at.fixed), float(at.dynamic)] for step, at in regret],
+        "finished": finished,
+        "kept": kept,
+    }
+    session.checkpoint(conclusion=conclusion)
+    with RunLog(session.run_dir) as log:
+        return _result(log, conclusion)
+
+
+def read_result(
+    run: RunLog | str | os.PathLike[str], *, registry: Registry | None = None
+) -> Result:
+    """Return the result of a run so far, whether it finished, was killed or is still going."""
+    if not isinstance(run, RunLog):
+        with RunLog(run) as log:
+            return read_result(log, registry=registry)
+    with reading(run.folder):
+        conclusion = run.fact("conclusion", required=False)
+        if conclusion is None or conclusion["steps"] != run.steps:
+            best = Planner.from_log(run, registry or load_registry()).best()
+            conclusion = {"best": best and best.arm, "finished": False}
+        return _result(run, conclusion)
+
+
+def _result(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
+    arm, gain, regret = conclusion["best"], conclusion.get("gain"), conclusion.get("regret")
+    tuned, tuner = log.metrics[0], log.fact("tuner")
+    levels = dict.fromkeys(filter(None, (tuner["parent"], tuner["child"])))
+    breaches = "SELECT count(*) FROM rounds WHERE arm IS NULL AND outcome = 'breach'"
+    outcomes = f"SELECT outcome, count(*) FROM rounds WHERE {STEPS} GROUP BY outcome"
+    return Result(
+        run_dir=log.folder,
+        steps=log.steps,
+        best=None if arm is None else log.space[arm],
+        baseline=log.baseline,
+        gain=Gain(**gain) if gain else None,
+        regret=Regret(*regret[-1][1:]) if regret else None,
+        delivered=_delivered(log),
+        metric=tuned.name,
+        direction=tuned.direction,
+        units={metric.name: metric.unit for metric in log.metrics},
+        best_metrics={} if arm is None else _recent_metrics(log, arm),
+        baseline_metrics=_recent_metrics(log, None) if log.baseline else {},
+        outcomes={row[0]: row[1] for row in log.query(outcomes)},
+        baseline_breaches=next(log.query(breaches))[0],
+        changes=sum(event.kind == "change" for event in log.events()),
+        algo="/".join(levels),
+        seed=tuner["seed"],
+        finished=conclusion["finished"],
+        kept=conclusion.get("kept", False),
+    )
+
+
+def _recent_metrics(log: RunLog, arm: int | None) -> dict[str, float]:
+    latest = "SELECT id FROM rounds WHERE arm IS ? AND value NOT NULL ORDER BY id DESC LIMIT ?"
+    rounds = list(log.rounds(f"id IN ({latest})", arm, _RECENT_ROUNDS))
+    last_step = next(log.query(f"SELECT id FROM rounds WHERE {STEPS} ORDER BY id DESC"), (0,))[0]
+    closing = [past for past in rounds if past.kind == "confirm" and past.id > last_step]
+    values: dict[str, list[float]] = {}
+    for past in closing or rounds:
+        for name, value in past.metrics.items():
+            values.setdefault(name, []).append(value)
+    return {name: statistics.mean(seen) for name, seen in values.items()}
+
+
+def _delivered(log: RunLog) -> Gain | None:
+    if log.baseline is None:
+        return None
+    measured = f"SELECT arm, coalesce(told, value) AS v FROM rounds WHERE {STEPS} AND v NOT NULL"
+    (lowest,) = next(log.query(f"SELECT min(v) FROM ({measured})"))
+    # Measured from the lowest value, sums of squares keep their precision.
+    sums = "count(*), avg(v - ?1), total((v - ?1) * (v - ?1))"
+    samples = {
+        arm: Sample(count, lowest + mean, max(0.0, squares - count * mean * mean))
+        for arm, count, mean, squares in log.query(
+            f"SELECT arm, {sums} FROM ({measured}) GROUP BY arm", lowest
+        )
+    }
+    if (baseline := samples.pop(None, None)) is None:
+        return None
+    return delivered_gain(list(samples.values()), baseline, lowest > 0, log.metrics[0].direction)

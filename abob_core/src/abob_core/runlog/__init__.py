@@ -1,0 +1,1 @@
+"""The run log: one folder for each run, holding one SQLite database."""

@@ -1,0 +1,154 @@
+"""Reads a run folder, even while the run is going. It never blocks the writer."""
+
+import json
+import os
+import sqlite3
+from collections.abc import Iterator, Sequence
+from dataclasses import fields
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from abob_core.errors import AbobError
+from abob_core.knobs import Config
+from abob_core.learning import Labels, State
+from abob_core.runlog.schema import (
+    APPLICATION_ID,
+    DATABASE,
+    FORMAT,
+    STEPS,
+    Event,
+    Round,
+    damaged,
+    reading,
+)
+from abob_core.space import Space
+from abob_core.systems import Metric
+
+_COLUMNS = [column.name for column in fields(Round)]
+_JSON = [_COLUMNS.index(name) for name in ("config", "effective", "metrics")]
+
+
+class RunLog:
+    """A run as it stood when it was opened. Close it, or use it as a context manager."""
+
+    def __init__(self, run_dir: str | os.PathLike[str]) -> None:
+        self.folder = Path(os.path.abspath(run_dir))
+        database = self.folder / DATABASE
+        try:
+            # Not opened: closing any handle on it would drop this process's SQLite locks.
+            database.stat()
+        except (FileNotFoundError, NotADirectoryError):
+            raise AbobError(f"{self.folder} is not a run folder: it holds no {DATABASE}") from None
+        except OSError as error:
+            raise AbobError(f"cannot read {database}: {error.strerror}") from error
+        if not os.access(database, os.R_OK):
+            raise AbobError(f"cannot read {database}: permission denied")
+        # Sharing a WAL database takes a file beside it, which a read-only folder cannot get.
+        frozen = not os.access(self.folder, os.W_OK) and not Path(f"{database}-wal").exists()
+        address = f"{database.as_uri()}?{'immutable=1' if frozen else 'mode=ro'}"
+        with reading(self.folder):
+            self._connection = sqlite3.connect(address, 30, isolation_level=None, uri=True)
+        try:
+            self._check()
+        except AbobError:
+            self.close()
+            raise
+
+    def _check(self) -> None:
+        with reading(self.folder):
+            self._connection.execute("BEGIN")
+        if self._one("PRAGMA application_id") != APPLICATION_ID:
+            raise damaged(self.folder, f"{DATABASE} is not a run log")
+        if (version := self._one("PRAGMA user_version")) > FORMAT:
+            raise AbobError(
+                f"the run in {self.folder} is from a newer version of abob (format {version}, "
+                f"where this one reads up to {FORMAT}); upgrade abob"
+            )
+        if (verdict := self._one("PRAGMA quick_check(1)")) != "ok":
+            raise damaged(self.folder, " ".join(verdict.split()))
+
+    def close(self) -> None:
+        """Let go of the database."""
+        self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def query(self, sql: str, *parameters: object) -> Iterator[tuple[Any, ...]]:
+        """Yield the rows of an SQL query, for when `rounds` would be too slow."""
+        with reading(self.folder):
+            cursor = self._connection.execute(sql, parameters)
+            while rows := cursor.fetchmany(1024):
+                yield from rows
+
+    def _one(self, sql: str, *parameters: object) -> Any:
+        return next(self.query(sql, *parameters), (None,))[0]
+
+    def fact(self, name: str, required: bool = True) -> Any:
+        """Return a row of the `facts` table, decoded. An optional one may be None."""
+        text = self._one("SELECT value FROM facts WHERE name = ?", name)
+        if text is None and required:
+            raise damaged(self.folder, f"its {name} is missing")
+        with reading(self.folder):
+            return text and json.loads(text)
+
+    @cached_property
+    def job(self) -> State:
+        """The job's settings, without secrets."""
+        return dict(self.fact("job"))
+
+    @cached_property
+    def baseline(self) -> Config | None:
+        """What the system had at the start."""
+        return self.fact("tuner")["baseline"]  # type: ignore[no-any-return]
+
+    @cached_property
+    def metrics(self) -> Sequence[Metric]:
+        """The metrics that were known in advance. The first is the tuned one."""
+        known = self.fact("metrics")
+        if not known[0]["name"]:
+            # A source that describes nothing, and gives one number, names it only by measuring.
+            sample = next(self.rounds("value IS NOT NULL"), None)
+            known[0]["name"] = next(iter(sample.metrics), "value") if sample else "value"
+        with reading(self.folder):
+            return [Metric(**{**m, "range": m["range"] and tuple(m["range"])}) for m in known]
+
+    @cached_property
+    def space(self) -> Space:
+        """The arms."""
+        with reading(self.folder):
+            configs = self.query("SELECT config FROM arms ORDER BY arm")
+            rows = [list(json.loads(config).values()) for (config,) in configs]
+            return Space.from_state({"knobs": self.fact("knobs"), "rows": rows})
+
+    @cached_property
+    def clusters(self) -> Labels:
+        """Each arm's cluster, at the top level."""
+        rows = self.query("SELECT cluster FROM arms ORDER BY arm")
+        return np.fromiter((cluster for (cluster,) in rows), dtype=np.intp)
+
+    @cached_property
+    def steps(self) -> int:
+        """The rounds so far, as `--steps` counts them."""
+        return int(self._one(f"SELECT count(*) FROM rounds WHERE {STEPS}"))
+
+    def rounds(self, where: str = "1", *parameters: object) -> Iterator[Round]:
+        """Yield the rounds that meet an SQL condition, in the order in which they ended."""
+        sql = f"SELECT {', '.join(_COLUMNS)} FROM rounds WHERE {where} ORDER BY id"
+        with reading(self.folder):
+            for row in map(list, self.query(sql, *parameters)):
+                for place in _JSON:
+                    row[place] = row[place] and json.loads(row[place])
+                yield Round(*row)
+
+    def events(self) -> list[Event]:
+        """Return what the bandits reported."""
+        rows = self.query("SELECT step, time, kind, details FROM events ORDER BY rowid")
+        with reading(self.folder):
+            return [Event(step, time, kind, json.loads(text)) for step, time, kind, text in rows]

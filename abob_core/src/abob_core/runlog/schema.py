@@ -1,0 +1,83 @@
+"""The format of a run folder. docs/run-format.md describes it."""
+
+import contextlib
+import json
+import sqlite3
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, TypeAlias
+
+from abob_core.errors import AbobError
+from abob_core.knobs import Config
+from abob_core.learning import State
+
+FORMAT = 1
+APPLICATION_ID = int.from_bytes(b"abob")
+DATABASE = "run.db"
+TABLES = """
+CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE arms (arm INTEGER PRIMARY KEY, cluster INTEGER NOT NULL, config TEXT NOT NULL);
+CREATE TABLE rounds (
+    id INTEGER PRIMARY KEY, kind TEXT NOT NULL, trial INTEGER, asked INTEGER NOT NULL,
+    time REAL NOT NULL, elapsed REAL NOT NULL, arm INTEGER, config TEXT NOT NULL, effective TEXT,
+    probability REAL, outcome TEXT NOT NULL, value REAL, told REAL, metrics TEXT NOT NULL,
+    detail TEXT NOT NULL, host TEXT
+);
+CREATE TABLE events (step INTEGER NOT NULL, time REAL NOT NULL, kind TEXT NOT NULL, details TEXT);
+"""
+STEPS = "kind IN ('tune', 'baseline')"
+"""Selects the rounds that `--steps` counts."""
+
+Kind: TypeAlias = Literal["tune", "baseline", "check", "confirm"]
+Outcome: TypeAlias = Literal["ok", "breach", "refused", "missing", "discarded"]
+encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
+
+
+@dataclass(frozen=True, slots=True)
+class Round:
+    """One row of the run log."""
+
+    id: int
+    kind: Kind
+    trial: int | None
+    asked: int
+    time: float
+    elapsed: float
+    arm: int | None
+    """None for the baseline."""
+    config: Config
+    effective: Config | None
+    """What was read back, where that differs from `config`."""
+    probability: float | None
+    outcome: Outcome
+    value: float | None
+    told: float | None
+    """What the learner was told, where that is not `value`."""
+    metrics: dict[str, float]
+    detail: str
+    host: str | None
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that a bandit reported, such as a change of workload."""
+
+    step: int
+    time: float
+    kind: str
+    details: State
+
+
+@contextlib.contextmanager
+def reading(folder: Path) -> Iterator[None]:
+    """Turn whatever a damaged run raises into one clear error."""
+    try:
+        yield
+    except (sqlite3.Error, ValueError, LookupError, TypeError) as error:
+        raise damaged(folder, error) from error
+
+
+def damaged(folder: Path, cause: object) -> AbobError:
+    """Build the error for a run that cannot be read."""
+    return AbobError(f"the run in {folder} is damaged ({cause}); use a backup, or start a new run")

@@ -1,0 +1,1 @@
+"""Keeps a live system from being left mis-tuned."""

@@ -1,0 +1,139 @@
+"""The undo journal: the originals, on disk before the first write."""
+
+import hashlib
+import json
+import os
+import stat
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from abob_core.errors import AbobError
+from abob_core.folders import state_folder, sync_folder, unique_name
+from abob_core.learning import State
+from abob_core.safety.whereabouts import Whereabouts
+from abob_core.systems import Target
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One setting's original value, and where it was read."""
+
+    name: str
+    original: Any
+    target: Target
+
+    def key(self, where: Whereabouts) -> str:
+        """Name the knob, the same for every tuner on the host."""
+        scope = where.namespace if self.target.namespaced else ""
+        text = json.dumps([self.name, dict(self.target.place), scope], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class Journal:
+    """All that is needed to rebuild an applier and put its system back."""
+
+    path: Path
+    where: Whereabouts
+    job: State
+    entries: Sequence[Entry]
+
+    @property
+    def keys(self) -> dict[str, str]:
+        """The knobs' names, by key."""
+        return {entry.key(self.where): entry.name for entry in self.entries}
+
+    def write(self) -> None:
+        """Replace the file in one step, and return once it is on the disk."""
+        entries = [
+            {**asdict(e), "target": {**vars(e.target), "place": dict(e.target.place)}}
+            for e in self.entries
+        ]
+        content = {"format": FORMAT, "where": asdict(self.where), "job": self.job}
+        draft = self.path.with_suffix(".new")
+        try:
+            self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            _check_folder(self.path.parent)
+            flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_NOFOLLOW
+            with open(os.open(draft, flags, 0o600), "w", encoding="utf-8") as file:
+                json.dump({**content, "entries": entries}, file, indent=1)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self.path)
+            for folder in self.path.parents[:2]:
+                sync_folder(folder)
+        except OSError as error:
+            if os.path.lexists(draft):
+                draft.unlink()
+            raise AbobError(
+                f"cannot write the undo journal in {self.path.parent}: {error.strerror}; "
+                "make room there, or set ABOB_STATE_DIR"
+            ) from error
+
+    def remove(self) -> None:
+        """Delete the file: nothing is left to undo."""
+        self.path.unlink(missing_ok=True)
+        sync_folder(self.path.parent)
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        """Read a journal that only this user could have written."""
+        try:
+            _check_folder(path.parent)
+            with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
+                status = os.fstat(file.fileno())
+                if not stat.S_ISREG(status.st_mode) or not _only_mine(status):
+                    raise _untrusted(path)
+                content = json.load(file)
+            if content["format"] > FORMAT:
+                raise AbobError(f"the journal {path} is from a newer version of abob; upgrade abob")
+            entries = [
+                Entry(entry["name"], entry["original"], Target(**entry["target"]))
+                for entry in content["entries"]
+            ]
+            return cls(path, Whereabouts(**content["where"]), dict(content["job"]), entries)
+        except FileNotFoundError:
+            raise
+        except OSError as error:
+            if path.is_symlink():
+                raise _untrusted(path) from error
+            raise AbobError(
+                f"cannot read the journal {path}: {error.strerror}; run `abob restore` as its owner"
+            ) from error
+        except (ValueError, LookupError, TypeError) as error:
+            raise AbobError(
+                f"the journal {path} is damaged ({error}); put back by hand what it lists, "
+                "then delete it"
+            ) from error
+
+
+def new_journal_path() -> Path:
+    """Return a name for a journal that no other has had."""
+    return state_folder() / "journals" / f"{unique_name()}.json"
+
+
+def journal_paths() -> list[Path]:
+    """List this user's journals, newest first, which is the order in which to undo them."""
+    return sorted((state_folder() / "journals").glob("*.json"), reverse=True)
+
+
+def _only_mine(status: os.stat_result) -> bool:
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _check_folder(folder: Path) -> None:
+    status = folder.stat()
+    shared_safely = status.st_uid == 0 and status.st_mode & stat.S_ISVTX
+    if not (_only_mine(status) or shared_safely):
+        raise _untrusted(folder)
+
+
+def _untrusted(path: Path) -> AbobError:
+    return AbobError(
+        f"someone else could have written {path}, so it is refused; if you trust it, make it "
+        "yours alone (no link, chown, chmod go-w)"
+    )

@@ -1,0 +1,117 @@
+"""One lock file for each knob, shared by all of the host's users.
+
+The kernel drops a lock when its last holder dies. The file stays, and names the journal that
+the dead tuner left, so that the next finds it whatever its own state folder is.
+"""
+
+import contextlib
+import fcntl
+import json
+import os
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import psutil
+
+from abob_core.errors import AbobError
+
+_RESTORE_WAIT = 30.0
+"""Seconds to wait for a watchdog that holds the lock of a dead tuner."""
+
+
+class Locks:
+    """The knobs that this process holds."""
+
+    def __init__(self, descriptors: Mapping[str, int] | None = None) -> None:
+        self.descriptors = dict(descriptors or {})
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for key, descriptor in self.descriptors.items():
+            if not os.path.lexists(_note(descriptor).get("journal", "")):
+                with contextlib.suppress(OSError):
+                    _path(key).unlink()
+            os.close(descriptor)
+        self.descriptors.clear()
+
+    def take(self, names: Mapping[str, str]) -> None:
+        """Hold these knobs, given by key, or say who does."""
+        for key in sorted(names.keys() - self.descriptors.keys()):
+            try:
+                descriptor = self.descriptors[key] = _take(_path(key), names[key])
+                _annotate(descriptor, pid=os.getpid())
+            except OSError as error:
+                raise AbobError(
+                    f"cannot lock {names[key]} with {_path(key)}: {error.strerror}"
+                ) from error
+
+    def journals(self) -> set[Path]:
+        """Return the journals that earlier holders named."""
+        notes = map(_note, self.descriptors.values())
+        return {Path(note["journal"]) for note in notes if "journal" in note}
+
+    def name_journal(self, journal: Path) -> None:
+        """Leave word for whoever holds the knobs next."""
+        for descriptor in self.descriptors.values():
+            _annotate(descriptor, journal=str(journal))
+
+
+def _path(key: str) -> Path:
+    folder = "/run/lock" if os.access("/run/lock", os.W_OK) else "/tmp"
+    return Path(folder, f"abob-{key}.lock")
+
+
+def _take(path: Path, name: str) -> int:
+    deadline = time.monotonic() + _RESTORE_WAIT
+    while True:
+        descriptor = _open(path)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # The last holder may have deleted the file that we opened.
+            if os.path.samestat(os.fstat(descriptor), path.lstat()):
+                return descriptor
+        except (BlockingIOError, FileNotFoundError):
+            pass
+        holder = _note(descriptor).get("pid")
+        os.close(descriptor)
+        if _alive(holder) or time.monotonic() > deadline:
+            raise AbobError(f"another tuner (process {holder}) holds {name}; stop it first")
+        time.sleep(0.05)
+
+
+def _open(path: Path) -> int:
+    flags = os.O_NOFOLLOW | os.O_NONBLOCK
+    while True:
+        with contextlib.suppress(FileExistsError):
+            descriptor = os.open(path, flags | os.O_RDWR | os.O_CREAT | os.O_EXCL)
+            os.fchmod(descriptor, 0o644)
+            return descriptor
+        with contextlib.suppress(FileNotFoundError):
+            status = path.lstat()
+            mine = status.st_uid == os.geteuid() and status.st_nlink == 1
+            return os.open(path, flags | (os.O_RDWR if mine else os.O_RDONLY))
+
+
+def _note(descriptor: int) -> dict[str, Any]:
+    try:
+        return dict(json.loads(os.pread(descriptor, 8192, 0)))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def _annotate(descriptor: int, **facts: object) -> None:
+    text = json.dumps({**_note(descriptor), **facts}).encode()
+    # Another user's file can be locked but not written, and the lock alone excludes.
+    with contextlib.suppress(OSError):
+        os.pwrite(descriptor, text.ljust(os.fstat(descriptor).st_size), 0)
+
+
+def _alive(pid: object) -> bool:
+    try:
+        return isinstance(pid, int) and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except (psutil.Error, ValueError):
+        return False

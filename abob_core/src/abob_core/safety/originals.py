@@ -1,0 +1,79 @@
+"""Reads a system's settings through any applier, and puts them back."""
+
+import contextlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from abob_core.job import Job
+from abob_core.knobs import Config, plain_value
+from abob_core.systems import Applier, NamesTarget, Snapshots, Target
+
+
+def read_knobs(applier: Applier) -> Config:
+    """Return the knobs' values as plain data."""
+    return {name: plain_value(name, value) for name, value in applier.read().items()}
+
+
+def snapshot(applier: Applier) -> dict[str, Any]:
+    """Return all that must be put back, as it would read from a journal."""
+    if isinstance(applier, Snapshots):
+        return dict(json.loads(json.dumps(applier.snapshot())))
+    return read_knobs(applier)
+
+
+def target_of(applier: Applier, name: str, job: Job) -> Target:
+    """Return where a setting lives. By default, the adapter's name and options say."""
+    if isinstance(applier, NamesTarget):
+        return applier.target(name)
+    adapter = str(job.adapter)
+    options = json.dumps(job.options.get(adapter, {}), sort_keys=True)
+    return Target({"adapter": adapter, "options": options})
+
+
+def put_back(applier: Applier, originals: Mapping[str, Any]) -> dict[str, str]:
+    """Restore as many settings as can be, read them back, and say why for each of the rest."""
+    errors = _write(applier, originals)
+    try:
+        now = snapshot(applier)
+    except Exception as error:
+        return {name: errors.get(name, _reason(error)) for name in originals}
+    return {
+        name: errors.get(name, f"it reads {now.get(name)!r}")
+        for name, original in originals.items()
+        if now.get(name) != original
+    }
+
+
+def _write(applier: Applier, originals: Mapping[str, Any]) -> dict[str, str]:
+    if not isinstance(applier, Snapshots):
+        current = {}
+        with contextlib.suppress(Exception):
+            current = applier.read()
+        # All at once if possible: half of the originals may make no valid configuration.
+        with contextlib.suppress(Exception):
+            applier.apply({**current, **originals})
+            return {}
+    errors = {}
+    for name, original in originals.items():
+        try:
+            if isinstance(applier, Snapshots):
+                applier.restore(name, original)
+            else:
+                applier.apply({**applier.read(), name: original})
+        except Exception as error:
+            errors[name] = _reason(error)
+    return errors
+
+
+def _reason(error: Exception) -> str:
+    return str(error) or type(error).__name__
+
+
+def show_failures(failures: Mapping[str, str]) -> str:
+    """Name the settings that were not restored, each reason once."""
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in failures.items():
+        by_reason.setdefault(reason, []).append(name)
+    listed = "; ".join(f"{', '.join(names)} ({reason})" for reason, names in by_reason.items())
+    return f"could not restore {listed}"

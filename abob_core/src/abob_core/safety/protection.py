@@ -1,0 +1,96 @@
+"""Sets up the locks, the journal and the watchdog that stand behind a run."""
+
+import contextlib
+import logging
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from abob_core.errors import AbobError
+from abob_core.job import Job
+from abob_core.registry import Registry
+from abob_core.safety.journal import Entry, Journal, journal_paths, new_journal_path
+from abob_core.safety.locks import Locks
+from abob_core.safety.originals import show_failures, snapshot, target_of
+from abob_core.safety.restoring import settle, undo
+from abob_core.safety.watchdog import Watchdog
+from abob_core.safety.whereabouts import here
+from abob_core.systems import Applier
+
+_log = logging.getLogger("abob")
+
+
+class Protection:
+    """What outlives the tuner, should it be killed."""
+
+    def __init__(self, journal: Journal, watchdog: Watchdog) -> None:
+        self.journal = journal
+        self.watchdog = watchdog
+
+    def concede(self, values: Mapping[str, Any]) -> None:
+        """Make someone else's values the ones to end with."""
+        entries = [
+            replace(e, original=values.get(e.name, e.original)) for e in self.journal.entries
+        ]
+        self.journal = replace(self.journal, entries=entries)
+        # On a full disk the run must still reach its restore, which comes next.
+        with contextlib.suppress(AbobError):
+            self.journal.write()
+
+    def settle(self, failed: Mapping[str, str]) -> None:
+        """Strike out all but the settings that could not be restored."""
+        settle(self.journal, failed)
+
+
+def _entries(applier: Applier, job: Job) -> list[Entry]:
+    values = snapshot(applier)
+    return [Entry(name, value, target_of(applier, name, job)) for name, value in values.items()]
+
+
+@contextlib.contextmanager
+def claimed(applier: Applier, job: Job) -> Iterator[tuple[Locks, list[Journal]]]:
+    """Lock the applier's knobs, and find the journals that dead runs left for any of them."""
+    where = here()
+    keys = {entry.key(where): entry.name for entry in _entries(applier, job)}
+    with Locks() as locks:
+        locks.take(keys)
+        left = []
+        for path in sorted({*journal_paths(), *locks.journals()}, key=lambda p: p.name)[::-1]:
+            with contextlib.suppress(FileNotFoundError):
+                if (journal := Journal.read(path)).keys.keys() & keys.keys():
+                    left.append(journal)
+        yield locks, left
+
+
+@contextlib.contextmanager
+def protect(applier: Applier, job: Job, registry: Registry) -> Iterator[Protection]:
+    """Undo what dead runs left on these knobs, journal the originals, and start the watchdog."""
+    with claimed(applier, job) as (locks, left):
+        for earlier in left:
+            _recover(earlier, locks, registry)
+        journal = Journal(new_journal_path(), here(), job.for_applier(), _entries(applier, job))
+        locks.name_journal(journal.path)
+        journal.write()
+        watchdog = Watchdog(journal.path, locks)
+        try:
+            try:
+                watchdog.ensure()
+            except BaseException:
+                journal.remove()
+                raise
+            yield Protection(journal, watchdog)
+        finally:
+            watchdog.dismiss()
+
+
+def _recover(journal: Journal, locks: Locks, registry: Registry) -> None:
+    result = undo(journal, locks, registry)
+    if result.failed:
+        raise AbobError(
+            f"an earlier run left the journal {journal.path}, and abob "
+            f"{show_failures(result.failed)}; mend that, then run `abob restore`"
+        )
+    if result.restored:
+        _log.warning("restored what an earlier run left: %s", ", ".join(result.restored))
+    if result.stale:
+        _log.warning("dropped originals from before a reboot: %s", dict(result.stale))

@@ -1,0 +1,53 @@
+"""Turns SIGINT, SIGTERM and SIGHUP into an orderly stop."""
+
+import signal
+import threading
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+T = TypeVar("T")
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+class Interrupts:
+    """Holds the signals back, so that no restore and no log entry is cut short.
+
+    On leaving, the first signal goes to the handler that was there before: Ctrl-C still raises
+    `KeyboardInterrupt` in a script, but only once the system is as it was.
+    """
+
+    def __init__(self) -> None:
+        self.received: list[int] = []
+        self._patience: int | None = None
+        self._previous: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in STOP_SIGNALS:
+                if signal.getsignal(number) not in (signal.SIG_IGN, None):
+                    self._previous[number] = signal.signal(number, self._handle)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, handler)
+        if self.received:
+            signal.raise_signal(self.received[0])
+
+    def during(self, work: Callable[[], T], patience: int = 0) -> T:
+        """Do `work`, which ends in `KeyboardInterrupt` after more than `patience` signals."""
+        self._patience = patience
+        try:
+            self._check()
+            return work()
+        finally:
+            self._patience = None
+
+    def _handle(self, number: int, _: object) -> None:
+        self.received.append(number)
+        self._check()
+
+    def _check(self) -> None:
+        if self._patience is not None and len(self.received) > self._patience:
+            self._patience = None
+            raise KeyboardInterrupt

@@ -1,0 +1,198 @@
+"""`tune` and `resume`: a whole run, from a job to its result."""
+
+import contextlib
+import logging
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from abob_core.building import applier_plugin
+from abob_core.clustering import cluster_counts
+from abob_core.errors import AbobError
+from abob_core.job import Job
+from abob_core.knobs import Config
+from abob_core.notation import show_config
+from abob_core.registry import Registry, load_registry
+from abob_core.run.callbacks import Callbacks
+from abob_core.run.confirmation import check_baseline_round, confirm
+from abob_core.run.live import LiveSystem
+from abob_core.run.orchestrator import orchestrate
+from abob_core.run.result import Result, conclude, read_result
+from abob_core.run.session import Progress, Session, tuned_part
+from abob_core.run.simulated import SimulatedSystem, regret_curve
+from abob_core.run.site import Site, open_site
+from abob_core.runlog.reader import RunLog
+from abob_core.runlog.schema import STEPS
+from abob_core.runlog.writer import new_run_dir
+from abob_core.safety.signals import Interrupts
+from abob_core.seeding import fresh_seed
+from abob_core.space import Space
+from abob_core.systems import Regret, Simulation
+
+
+def tune(
+    space: Space | None = None,
+    *,
+    apply: Callable[[Config], object] | None = None,
+    measure: Callable[[], float | Mapping[str, float] | None] | None = None,
+    baseline: Mapping[str, Any] | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    registry: Registry | None = None,
+    **settings: Any,
+) -> Result:
+    """Tune a system, put it back as it was, and return what was found.
+
+    The system is either `adapter=NAME`, or a `space` with two functions: `apply(config)` sets
+    the knobs, and `measure()` returns a number or named metrics. Either may raise `Refused` or
+    `NoMeasurement`. `baseline` is what those knobs have now; it can be restored only from within
+    this process, so not after `kill -9`. `settings` are the keys of a job file, such as `algo`,
+    `steps`, `duration`, `direction`, `guards`, `seed`, `run_dir` and `options`.
+
+    SIGINT, SIGTERM and SIGHUP stop the run. They take their usual effect once the system is
+    restored and the log is complete.
+    """
+    registry = registry or load_registry()
+    job = new_job(Job.parse(settings, registry), registry)
+    with Interrupts() as interrupts, contextlib.ExitStack() as stack:
+        if job.adapter is None and any(part is not None for part in (space, apply, measure)):
+            site = _callback_site(job, registry, Callbacks(space, apply, measure, baseline))
+        else:
+            if any(part is not None for part in (apply, measure, baseline)):
+                raise AbobError("an adapter applies, measures and reads the baseline by itself")
+            if space is not None:
+                job = replace(job, knobs=tuple(space.knobs))
+            site = interrupts.during(lambda: stack.enter_context(open_site(job, registry)))
+        if job.adapter is not None:
+            own = interrupts.during(site.space)
+            space = own if space is None else space
+        assert space is not None
+        cluster_counts(job.clusters, len(space))
+        metrics, simulation = site.metrics, site.simulation
+        if job.steps is None and job.duration is None and job.adapter is not None:
+            limit = applier_plugin(job, registry).duration
+            job = replace(job, steps=simulation.length() if simulation else None, duration=limit)
+        system = _take_charge(site, stack, interrupts)
+        start = system.baseline if isinstance(system, LiveSystem) else None
+        if job.keep and not start:
+            raise AbobError("keep needs a live system and its baseline, to confirm the gain")
+        session = Session.create(job, registry, space, metrics, start, simulation is not None)
+        stack.enter_context(session).progress = progress
+        session.start()
+        return _run(session, site, system, interrupts)
+
+
+def resume(
+    run_dir: str | os.PathLike[str],
+    *,
+    steps: int | None = None,
+    duration: float | str | None = None,
+    apply: Callable[[Config], object] | None = None,
+    measure: Callable[[], float | Mapping[str, float] | None] | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    registry: Registry | None = None,
+) -> Result:
+    """Go on with a run that was stopped or killed, for `steps` or `duration` more.
+
+    With neither, it uses up what is left of its budget. A run that was started with `apply`
+    and `measure` needs them again.
+    """
+    registry = registry or load_registry()
+    more = Job.parse({"steps": steps, "duration": duration}, registry)
+    with Interrupts() as interrupts, contextlib.ExitStack() as stack:
+        session = stack.enter_context(Session.open(Path(run_dir), registry))
+        job, space, baseline = session.job, session.planner.tuner.space, session.planner.baseline
+        spent = steps is None and duration is None and session.done()
+        if spent and (result := read_result(run_dir, registry=registry)).finished:
+            _warn("the run has used up its budget; give --steps or --duration for more")
+            return result
+        if job.adapter is not None:
+            site = interrupts.during(lambda: stack.enter_context(open_site(job, registry)))
+        elif apply is None and measure is None:
+            raise AbobError(
+                f"the run in {session.run_dir} has no adapter; go on with `abob ask`, or from "
+                "Python with resume(run_dir, apply=..., measure=...)"
+            )
+        else:
+            site = _callback_site(job, registry, Callbacks(space, apply, measure, baseline))
+        if site.simulation is not None and site.space().state() != space.state():
+            raise AbobError(f"the arms of {job.adapter!r} are no longer the run's; start a new run")
+        system = _take_charge(site, stack, interrupts)
+        now = tuned_part(system.baseline, space) if isinstance(system, LiveSystem) else None
+        if now != baseline:
+            _warn(
+                f"the system now has {show_config(now or {})}, and will be left so; gains are "
+                "still measured against the run's first baseline"
+            )
+        session.progress = progress
+        session.start(more.steps, more.duration)
+        return _run(session, site, system, interrupts)
+
+
+def new_job(job: Job, registry: Registry) -> Job:
+    """Check what can be checked at once, and give the job its seed and its folder."""
+    job.check_learner(registry)
+    seed = fresh_seed() if job.seed is None else job.seed
+    return replace(job, seed=seed, run_dir=new_run_dir(job.run_dir))
+
+
+def _warn(message: str) -> None:
+    logging.getLogger("abob").warning("%s", message)
+
+
+def _callback_site(job: Job, registry: Registry, callbacks: Callbacks) -> Site:
+    if job.knobs or job.reward is not None or job.window is not None:
+        raise AbobError("knobs, reward and window go with an adapter, not with apply and measure")
+    return Site(job, registry, callbacks, callbacks)
+
+
+def _take_charge(
+    site: Site, stack: contextlib.ExitStack, interrupts: Interrupts
+) -> LiveSystem | SimulatedSystem:
+    interrupts.during(site.prepare)
+    if site.simulation is not None:
+        return SimulatedSystem(site.simulation, site.judge())
+    return stack.enter_context(site.hold(interrupts))
+
+
+def _run(
+    session: Session, site: Site, system: LiveSystem | SimulatedSystem, interrupts: Interrupts
+) -> Result:
+    gain, finished, kept = None, False, False
+    try:
+        check_baseline_round(session, system)
+        orchestrate(session, system, lambda: bool(interrupts.received) or session.done())
+        if not interrupts.received:
+            _require_a_recommendation(session)
+            gain, finished = confirm(session, system), True
+    except KeyboardInterrupt:
+        if not interrupts.received:
+            raise
+    best = session.planner.best()
+    if session.job.keep and gain and gain.verdict == "better" and best:
+        assert isinstance(system, LiveSystem)
+        # First, since a run that fails on a full disk must not leave its knobs set.
+        session.checkpoint()
+        system.keep(best.config)
+        kept = True
+    regret = _regret(session, site.simulation) if site.simulation else []
+    return conclude(session, finished=finished, gain=gain, regret=regret, kept=kept)
+
+
+def _require_a_recommendation(session: Session) -> None:
+    if session.planner.best() is None:
+        session.checkpoint()
+        with RunLog(session.run_dir) as log:
+            last = f"SELECT detail FROM rounds WHERE {STEPS} AND detail != '' ORDER BY id DESC"
+            if failure := next(log.query(last), None):
+                raise AbobError(
+                    f"no configuration can be recommended, as none ran cleanly; the last failure: "
+                    f"{failure[0]}. The rounds are in {session.run_dir}"
+                )
+
+
+def _regret(session: Session, simulation: Simulation) -> list[tuple[int, Regret]]:
+    session.checkpoint()
+    with RunLog(session.run_dir) as log:
+        return regret_curve(simulation, log)
