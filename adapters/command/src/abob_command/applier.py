@@ -1,0 +1,170 @@
+"""Sets any system's knobs through two commands."""
+
+import contextlib
+import hashlib
+import json
+import os
+import re
+import shlex
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from abob_command.script import SHELL, Script, parse_timeout
+from abob_command.secrets import redact
+from abob_core import (
+    AbobError,
+    Choice,
+    Config,
+    Knob,
+    Refused,
+    SystemContext,
+    Target,
+    option,
+    parse_value,
+)
+
+_RESERVED = re.compile(r"PATH|IFS|HOME|ENV|BASH_ENV|PWD|PPID|OPTIND|PS[124]|LD_\w+|_")
+_LINE = re.compile(r"^[ \t]*([^=\s][^=\n]*)=(.*?)\r?$", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class CommandOptions:
+    """The applier's part of the `[command]` table."""
+
+    get_cmd: str = option(
+        "",
+        metavar="COMMAND",
+        redact=redact,
+        help="Prints the knobs as name=value lines or a JSON object, or one knob's bare value.",
+    )
+    set_cmd: str = option(
+        "",
+        metavar="COMMAND",
+        redact=redact,
+        help='Sets the knobs. It gets each value as "$name", and as "$1", "$2", ... in order.',
+    )
+    cmd_timeout: float = option(
+        30.0, parse=parse_timeout, metavar="TIME", help="The limit for a get or a set."
+    )
+    lasting: bool = option(False, help="The values outlive a reboot, so restore them after one.")
+
+
+class CommandApplier:
+    """Gets and sets all the knobs at once, so that the system never sees half a configuration."""
+
+    def __init__(self, context: SystemContext) -> None:
+        self._options: CommandOptions = context.options
+        self._get = Script("--get-cmd", self._options.get_cmd, context.directory)
+        self._set = Script("--set-cmd", self._options.set_cmd, context.directory)
+        self._knobs: dict[str, Knob] = {}
+        for name, knob in context.knobs.items():
+            if knob is None:
+                raise AbobError(f"knob {name!r} needs its values: {name}=lo..hi or {name}=a,b,c")
+            self._knobs[name] = knob
+        self._variables = _variables(self._knobs)
+
+    def knobs(self) -> Sequence[Knob]:
+        """Return the knobs that the user named."""
+        return list(self._knobs.values())
+
+    def target(self, name: str) -> Target:
+        """Know a system by the command that sets it, and the folder in which that runs."""
+        # A digest, since the place is quoted in errors and the command may hold a secret.
+        digest = hashlib.sha256(os.fsencode(self._set.text.strip())).hexdigest()[:16]
+        place = {"set_cmd": digest, "directory": os.path.realpath(self._set.directory)}
+        return Target(place, lasting=self._options.lasting)
+
+    def prepare(self) -> None:
+        """Check both commands' syntax."""
+        for script in (self._get, self._set):
+            script.check(self._options.cmd_timeout)
+
+    def read(self) -> Config:
+        """Return the values. One is a number only if that is spelt just as it was printed."""
+        return {name: _value(self._knobs[name], text) for name, text in self._printed().items()}
+
+    def apply(self, config: Config) -> None:
+        """Run the set command, unless the system has these values already."""
+        texts = {name: _text(config[name]) for name in self._knobs}
+        # A system too broken to be read may still be mended by a write.
+        with contextlib.suppress(AbobError):
+            if self._printed() == texts:
+                return
+        values = list(texts.values())
+        env = dict(zip(self._variables, values, strict=True))
+        if failure := self._set.run(self._options.cmd_timeout, values, env).failure:
+            raise Refused(failure)
+
+    def _printed(self) -> dict[str, str]:
+        result = self._get.run(self._options.cmd_timeout)
+        if result.failure:
+            raise AbobError(result.failure)
+        texts = _settings(result.stdout, self._knobs)
+        for name in self._knobs:
+            if name not in texts:
+                words = self._get.last_words(result.stdout)
+                raise AbobError(
+                    f"--get-cmd gave no value for {name}; it must print a line {name}=VALUE, and "
+                    + (f"its output ends {words!r}" if words else "it printed nothing")
+                )
+            if re.search("[\0\ufffd]", texts[name]):
+                raise AbobError(
+                    f"--get-cmd printed a value for {name} that is not UTF-8 text, so it could "
+                    "not be put back; convert it with iconv"
+                )
+        return {name: texts[name] for name in self._knobs}
+
+
+def install(config: Config, options: CommandOptions) -> str:
+    """Return the set command, as the applier would run it."""
+    values = list(map(_text, config.values()))
+    env = map("{}={}".format, _variables(config), values)
+    return shlex.join(["env", *env, SHELL, "-c", options.set_cmd, "sh", *values])
+
+
+def _variables(names: Collection[str]) -> list[str]:
+    """Name a variable for each knob, as `abob best --format env` does."""
+    owners: dict[str, str] = {}
+    for name in names:
+        variable = re.sub(r"\W|^(?=\d)", "_", name, flags=re.ASCII)
+        if _RESERVED.fullmatch(variable):
+            raise AbobError(f"knob {name!r} would replace the shell's own ${variable}; rename it")
+        if owners.setdefault(variable, name) != name:
+            raise AbobError(
+                f"the knobs {owners[variable]!r} and {name!r} would both be ${variable}; rename one"
+            )
+    return list(owners)
+
+
+def _settings(output: str, knobs: Mapping[str, Knob]) -> dict[str, str]:
+    output = output.removeprefix("\ufeff")
+    with contextlib.suppress(ValueError, RecursionError):
+        document = json.loads(output, parse_int=str, parse_float=str)
+        if isinstance(document, dict):
+            return {k: _text(v) for k, v in document.items() if isinstance(v, str | bool)}
+    found = {
+        name.rstrip(): value.lstrip(" \t") if name != name.rstrip() else value
+        for name, value in _LINE.findall(output)
+    }
+    bare = re.sub(r"\r?\n\Z", "", output)
+    if len(knobs) == 1 and not found and _is_bare_value(bare, *knobs.values()):
+        return dict.fromkeys(knobs, bare)
+    return found
+
+
+def _is_bare_value(text: str, knob: Knob) -> bool:
+    """Tell a value from a listing or `threads: 4`, which must not be written back as one."""
+    numeric = not isinstance(knob, Choice) or knob.ordered
+    labelled = re.match(rf"\s*{re.escape(knob.name)}[:\s]", text)
+    words = len(text.split())
+    return "\n" not in text and not labelled and (words == 1 if numeric else words > 0)
+
+
+def _text(value: Any) -> str:
+    return json.dumps(value) if isinstance(value, bool) else str(value)
+
+
+def _value(knob: Knob, text: str) -> Any:
+    readings = (*(knob.values if isinstance(knob, Choice) else ()), parse_value(text))
+    return next((value for value in readings if _text(value) == text), text)

@@ -1,0 +1,98 @@
+"""Measures a system by running a command and reading what it prints."""
+
+import logging
+import math
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from abob_command.readers import NumberOrJson, Paths, Patterns, Reader, check_pattern
+from abob_command.script import Script, parse_timeout
+from abob_command.secrets import redact
+from abob_core import AbobError, Metric, NoMeasurement, Refused, SystemContext, option
+
+_GRACE = 120.0
+_DECORATION = re.compile("\x1b\\[[0-9;?]*[A-Za-z]|\ufeff")
+
+
+@dataclass(frozen=True)
+class RewardOptions:
+    """The reward source's part of the `[command]` table."""
+
+    reward_cmd: str | None = option(
+        None,
+        metavar="COMMAND",
+        redact=redact,
+        help="Measure with this command. It prints a number, JSON, or text for --reward-regex.",
+    )
+    reward_json: tuple[str, ...] = option(
+        (), metavar="[NAME=]PATH", help="A metric in its JSON, such as iops=jobs.0.read.iops."
+    )
+    reward_regex: tuple[str, ...] = option(
+        (),
+        parse=check_pattern,
+        metavar="PATTERN",
+        help="Metrics in its text, one for each named group, such as 'tps = (?P<tps>\\S+)'.",
+    )
+    reward_timeout: float | None = option(
+        None,
+        parse=parse_timeout,
+        metavar="TIME",
+        help="Kill its process group after this long. Default: the window and 2 minutes.",
+    )
+
+
+class RewardCommand:
+    """One run of the command is one measurement, however long it takes."""
+
+    def __init__(self, context: SystemContext) -> None:
+        options: RewardOptions = context.options
+        self._script = Script("--reward-cmd", options.reward_cmd or "", context.directory)
+        self._timeout = options.reward_timeout
+        self._read = _reader(options, context.metric)
+        self._warned: set[str] = set()
+
+    def metrics(self) -> Sequence[Metric]:
+        """Return the metrics that the paths or the groups name, if there are any."""
+        return [Metric(name) for name in self._read.names]
+
+    def prepare(self) -> None:
+        """Check the command's syntax."""
+        self._script.check(_GRACE)
+
+    def measure(self, window: float) -> Mapping[str, float]:
+        """Run the command. If it fails or hangs, the configuration takes the blame."""
+        env = {"ABOB_WINDOW": f"{window:.6f}".rstrip("0").rstrip("."), "LC_NUMERIC": "C"}
+        result = self._script.run(self._timeout or window + _GRACE, env=env)
+        if result.failure:
+            raise (NoMeasurement if result.status == os.EX_TEMPFAIL else Refused)(result.failure)
+        try:
+            return self._metrics(result.stdout)
+        except NoMeasurement as error:
+            if words := self._script.last_words(result.stdout):
+                raise NoMeasurement(f"--reward-cmd: {error}. Its output ends {words!r}") from None
+            words = self._script.last_words(result.stderr)
+            hint = words and f"; add 2>&1 to read its standard error, which ends {words!r}"
+            raise NoMeasurement(f"--reward-cmd printed nothing{hint}") from None
+
+    def _metrics(self, output: str) -> dict[str, float]:
+        if output.count("\0") > len(output) / 4:
+            raise NoMeasurement("its output is not UTF-8 text; convert it with iconv")
+        reading = self._read(re.sub(r"\r\n?", "\n", _DECORATION.sub("", output)))
+        missing = {name: why for name, why in reading.items() if isinstance(why, NoMeasurement)}
+        if len(missing) == len(reading):
+            raise next(iter(missing.values()))
+        # The others are still reported, since one of them may breach a guard.
+        for name in missing.keys() - self._warned:
+            logging.getLogger("abob").warning("--reward-cmd: %s", missing[name])
+        self._warned.update(missing)
+        return {k: math.nan if isinstance(v, NoMeasurement) else v for k, v in reading.items()}
+
+
+def _reader(options: RewardOptions, metric: str | None) -> Reader:
+    if options.reward_json and options.reward_regex:
+        raise AbobError("give --reward-json or --reward-regex, not both")
+    if options.reward_regex:
+        return Patterns(options.reward_regex, metric)
+    return Paths(options.reward_json) if options.reward_json else NumberOrJson(metric)
