@@ -1,0 +1,195 @@
+"""From a sheet to arms and their rewards. Whatever is left out is counted and reported."""
+
+import logging
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from abob_core import AbobError, Array, Direction, Labels, Metric, Space
+from abob_replay.inference import infer_knobs
+from abob_replay.knobs import Setting, combinations, read_setting, spelling
+from abob_replay.layout import STEPS, Layout, find_layout
+from abob_replay.numerals import amounts
+from abob_replay.options import ReplayOptions
+from abob_replay.runs import unquote
+from abob_replay.sheet import MAX_ROWS, Sheet, key
+from abob_replay.table import Table
+from abob_replay.times import is_dated, moments
+from abob_replay.trace import Trace
+
+_COSTS = re.compile(r"(?:^|_)(?:latency|lat|time|duration|runtime|loss|errors?|cost|ms)(?:_|$)")
+_EPOCH = 1e8
+_FEW_REPEATS = 30
+_log = logging.getLogger("abob")
+
+
+class Recording(NamedTuple):
+    """All that a replay needs but its seed."""
+
+    space: Space
+    metric: Metric
+    rewards: Table | Trace
+
+
+def assemble(
+    sheet: Sheet, options: ReplayOptions, metric: str | None, direction: Direction | None
+) -> Recording:
+    """Return what the sheet records of the metric."""
+    layout = find_layout(sheet, metric, options.knob_columns)
+    rows = np.arange(len(sheet))
+    if options.workload is not None:
+        rows = _rows_of_workload(sheet, layout, rows, options.workload)
+    rows, values, unit = _measurements(sheet, layout, rows)
+    names, workloads = _workloads(sheet, layout, rows)
+    columns = layout.knobs or infer_knobs(sheet, layout.candidates, rows, workloads)
+    settings = {
+        name: read_setting(sheet, columns[name], rows, layout.conditional)
+        for name in sorted(columns, key=str.casefold)
+    }
+    arms = combinations((setting.codes for setting in settings.values()), len(rows))
+    own_name = unquote(layout.metric.name).removeprefix("metric:")
+    direction = direction or _direction(sheet, layout, own_name)
+    rewards: Table | Trace
+    if (timing := _timing(sheet, layout, rows, arms, options.workload is None)) is not None:
+        kept = np.arange(len(rows))
+        rewards = Trace(arms, timing[0], values, timing[1], direction)
+    else:
+        kept = _under_every_workload(sheet, rows, arms, workloads, names)
+        arms = combinations([arms[kept]], len(kept))
+        rewards = Table(arms, workloads[kept], values[kept], options.phase, direction)
+    space = _space(sheet, settings, kept[np.unique(arms, return_index=True)[1]])
+    described = Metric(metric or own_name, unit or sheet.units.get(own_name, ""), direction)
+    return Recording(space, described, rewards)
+
+
+def _direction(sheet: Sheet, layout: Layout, name: str) -> Direction:
+    if stated := layout.direction or sheet.directions.get(name):
+        return stated
+    if layout.conditional or _COSTS.search(key(name)):
+        _log.warning(
+            "%s does not say which way %r is better, so it is maximised; give --minimize or "
+            "--maximize", sheet.source, name,
+        )  # fmt: skip
+    return "maximize"
+
+
+def _workloads(sheet: Sheet, layout: Layout, rows: Labels) -> tuple[list[str], Labels]:
+    """Return the workloads' names in order of appearance, and each row's place among them."""
+    if layout.workload is None:
+        return [""], np.zeros(len(rows), dtype=np.intp)
+    cells = layout.workload.cells(rows)
+    if "" in cells.texts:
+        where = sheet.where(cells.first_row(cells.texts.index("")), layout.workload)
+        raise AbobError(f"{where}: the workload is missing; name it in every row")
+    places: dict[str, tuple[int, str]] = {}
+    codes = [places.setdefault(spelling(text), (len(places), text))[0] for text in cells.texts]
+    return [name for _, name in places.values()], np.array(codes, dtype=np.intp)[cells.codes]
+
+
+def _rows_of_workload(sheet: Sheet, layout: Layout, rows: Labels, wanted: str) -> Labels:
+    if layout.workload is None:
+        raise AbobError(f"{sheet.header}: there is no column 'workload'; leave out --workload")
+    named = layout.workload.cells(rows)
+    rows = rows[np.array(list(map(bool, named.texts)))[named.codes]]
+    names, workloads = _workloads(sheet, layout, rows)
+    if spelling(wanted) not in (known := list(map(spelling, names))):
+        raise AbobError(
+            f"{sheet.source} has no workload {wanted!r}. Choices: {', '.join(names[:40])}"
+        )
+    return rows[np.flatnonzero(workloads == known.index(spelling(wanted)))]
+
+
+def _measurements(sheet: Sheet, layout: Layout, rows: Labels) -> tuple[Labels, Array, str]:
+    """Return the rows that hold a measurement, their values, and the unit."""
+    values, unit = np.full(len(rows), np.nan), ""
+    sound = np.ones(len(rows), dtype=bool)
+    if layout.verdict is not None:
+        verdicts = layout.verdict.cells(rows)
+        sound = np.array([key(text) in layout.successes for text in verdicts.texts])[verdicts.codes]
+    if sound.any():
+        values[sound], unit = amounts(sheet, layout.metric, layout.metric.cells(rows[sound]))
+    if (failed := np.isnan(values)).any():
+        first = int(failed.argmax())
+        column = layout.metric if sound[first] or layout.verdict is None else layout.verdict
+        text = column.cells(rows[first : first + 1]).texts[0]
+        example = f"{sheet.where(rows[first], column)} is {repr(text[:60]) if text else 'empty'}"
+        if failed.all():
+            raise AbobError(f"{example}, and no other row has a measurement either; check --metric")
+        _log.warning(
+            "%s of %s measurements failed or are empty, and are left out. The first: %s",
+            f"{failed.sum():,}", f"{len(rows):,}", example,
+        )  # fmt: skip
+    return rows[~failed], values[~failed], unit
+
+
+def _timing(
+    sheet: Sheet, layout: Layout, rows: Labels, arms: Labels, whole: bool
+) -> tuple[Array, Array] | None:
+    """Return the moment of each row and of each round, or None if the sheet is a table."""
+    if (column := layout.time) is None:
+        return None
+    cells = column.cells(rows)
+    times = moments(sheet, column, cells)
+    clock = np.unique(times)
+    counted, integral = column.key in STEPS, bool((clock % 1 == 0).all())
+    if len(clock) == 1 or (column.key.startswith("iter") and len(clock) <= _FEW_REPEATS):
+        return None
+    if not (counted or is_dated(cells.texts[0]) or clock[0] > _EPOCH or _runs_on(times, arms)):
+        _log.warning(
+            "%s: column %r goes up and down, so it is taken for a measurement, not a clock; if it "
+            "is one, sort the rows by it", sheet.header, column.name,
+        )  # fmt: skip
+        return None
+    if counted and integral and whole and clock[-1] - clock[0] < MAX_ROWS:
+        clock = np.arange(clock[0], clock[-1] + 1)
+    return times - clock[0], clock - clock[0]
+
+
+def _runs_on(times: Array, arms: Labels) -> bool:
+    """Say whether these look like a clock's readings: in order overall, or within each arm."""
+    order = np.argsort(arms, kind="stable")
+    within = np.diff(times[order])[np.diff(arms[order]) == 0]
+    shared = len(np.unique(times)) <= len(times) / 2 and bool((times % 1 == 0).all())
+    return shared or any(
+        len(moves) and max(np.mean(moves >= 0), np.mean(moves <= 0)) >= 0.95
+        for moves in (np.diff(times), within)
+    )
+
+
+def _under_every_workload(
+    sheet: Sheet, rows: Labels, arms: Labels, workloads: Labels, names: list[str]
+) -> Labels:
+    """Return the places, among `rows`, of the arms that can be replayed in every phase."""
+    pairs = np.unique(arms * len(names) + workloads)
+    complete = np.bincount(pairs // len(names)) == len(names)
+    if not complete.all():
+        first = int(np.argmin(complete[arms]))
+        lacking = np.setdiff1d(np.arange(len(names)), workloads[arms == arms[first]])[0]
+        example = (
+            f"{sheet.source}: the configuration of {sheet.unit} {sheet.places[rows[first]]} has "
+            f"no measurement under {names[lacking]!r}"
+        )
+        if not complete.any():
+            raise AbobError(
+                f"{example}, and none has one under every workload; choose one with --workload, "
+                "or name the knobs with --knob-columns"
+            )
+        _log.warning(
+            "%s. Left out for lacking a workload: %s of %s configurations",
+            example, f"{(~complete).sum():,}", f"{len(complete):,}",
+        )  # fmt: skip
+    return np.flatnonzero(complete[arms])
+
+
+def _space(sheet: Sheet, settings: dict[str, Setting], examples: Labels) -> Space:
+    try:
+        return Space.from_configs(
+            {name: values[codes[row]] for name, (values, codes) in settings.items()}
+            for row in examples
+        )
+    except AbobError as error:
+        raise AbobError(
+            f"{sheet.source}: {error}. The knobs are {', '.join(list(settings)[:40])}; "
+            "--knob-columns names others"
+        ) from error

@@ -1,0 +1,70 @@
+"""Finds the file that the options name, reads it, and remembers the last ones."""
+
+import functools
+import os
+from importlib import resources
+from pathlib import Path
+
+from abob_core import AbobError, Direction, RunLog
+from abob_replay.assembly import Recording, assemble
+from abob_replay.decoding import read_utf8
+from abob_replay.delimited import read_delimited
+from abob_replay.options import ReplayOptions
+from abob_replay.records import is_json, read_json
+from abob_replay.runs import run_rows
+from abob_replay.sheet import Sheet
+
+_DATABASE = "run.db"
+
+
+def load(options: ReplayOptions, metric: str | None, direction: Direction | None) -> Recording:
+    """Return the recording. While its file is unchanged, it is read and warned of only once."""
+    path = options.trace
+    if path is not None and path.name == _DATABASE:
+        path = path.parent
+    return _load(path, _version(path) if path else None, options, metric, direction)
+
+
+def _version(path: Path) -> object:
+    files = [path / _DATABASE, path / f"{_DATABASE}-wal"] if os.path.isdir(path) else [path]
+    stats = (file.stat() for file in files if os.path.exists(file))
+    return tuple((stat.st_ino, stat.st_size, stat.st_mtime_ns) for stat in stats if stat.st_size)
+
+
+@functools.lru_cache(maxsize=2)
+def _load(
+    path: Path | None,
+    version: object,
+    options: ReplayOptions,
+    metric: str | None,
+    direction: Direction | None,
+) -> Recording:
+    if path is None:
+        shipped = resources.files("abob_replay") / "recordings" / f"{options.recording}.csv.gz"
+        with resources.as_file(shipped) as file:
+            sheet = _read_file(file, metric)
+        sheet.source, sheet.header_line = f"the recording {options.recording!r}", None
+        sheet.units["throughput"] = "MB/s"
+    else:
+        sheet = _read_run(path) if os.path.isdir(path) else _read_file(path, metric)
+    if not len(sheet):
+        raise AbobError(f"{sheet.source} holds no measurements")
+    return assemble(sheet, options, metric, direction)
+
+
+def _read_file(path: Path, metric: str | None) -> Sheet:
+    data = read_utf8(path)
+    if not data or data.isspace():
+        raise AbobError(f"{path} is empty")
+    return read_json(str(path), data) if is_json(data) else read_delimited(str(path), data, metric)
+
+
+def _read_run(folder: Path) -> Sheet:
+    with RunLog(folder) as log:
+        sheet = Sheet(str(folder), "step", units={m.name: m.unit for m in log.metrics})
+        sheet.directions = {metric.name: metric.direction for metric in log.metrics}
+        rows = run_rows(log)
+        for name in next(rows):
+            sheet.add_column(name)
+        sheet.extend(enumerate(rows))
+    return sheet
