@@ -1,0 +1,1 @@
+"""What the rounds of a run say, as numbers. Nothing here draws."""

@@ -1,0 +1,89 @@
+"""Puts the page together from a run."""
+
+import time
+from importlib import resources
+
+import jinja2
+
+from abob_core import Registry, Result, RunLog, read_result
+from abob_report.analysis.effects import estimate
+from abob_report.analysis.history import History, read_history
+from abob_report.analysis.smoothness import check_smoothness
+from abob_report.answer import answer
+from abob_report.pictures.allocation import allocation
+from abob_report.pictures.knobs import knob_effects
+from abob_report.pictures.landscape import landscape
+from abob_report.pictures.regret import regret
+from abob_report.pictures.slopes import slopes
+from abob_report.pictures.timeline import timeline
+from abob_report.text import counted, fit
+
+_FAILURES = {"breach": "Last breach", "refused": "Last failure", "missing": "Last gap"}
+
+
+def render(log: RunLog, registry: Registry) -> str:
+    """Return the report as HTML that needs no other file, no network and no script."""
+    result, history = read_result(log, registry=registry), read_history(log)
+    found = estimate(history)
+    best = _best_arm(result, history)
+    sections = [
+        timeline(history, found.scale),
+        landscape(history, found, best, result.baseline),
+        allocation(history, best),
+        knob_effects(history, found),
+        slopes(check_smoothness(history.space.coordinates, found.means, 0), history.metric),
+    ]
+    if log.fact("simulated") and log.steps:
+        curve = log.fact("conclusion")["regret"] if result.regret else []
+        sections.append(regret(curve, history.metric))
+    source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    template = jinja2.Template(
+        source, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    aim = {"maximize": "maximizing", "minimize": "minimizing"}[result.direction]
+    subject = [log.job["adapter"], f"{aim} {result.metric}", counted(result.steps, "round")]
+    page = template.render(
+        subject=" · ".join(fit(part, 40) for part in subject if part),
+        finished=result.finished,
+        answer=answer(result, log, registry),
+        sections=sections,
+        facts={name: fit(text, 300) for name, text in _facts(log, result).items() if text},
+    )
+    # A command may hold bytes that are no text in any encoding.
+    return page.encode(errors="backslashreplace").decode()
+
+
+def _best_arm(result: Result, history: History) -> int | None:
+    """Find the best configuration among the arms. A table may list it twice: take a played one."""
+    if result.best is None:
+        return None
+    twins = [arm for arm, config in enumerate(history.space) if repr(config) == repr(result.best)]
+    return max(twins[:100], key=lambda arm: int((history.arms == arm).sum()))
+
+
+def _facts(log: RunLog, result: Result) -> dict[str, str]:
+    def moment(order: str) -> str:
+        row = next(log.query(f"SELECT time FROM rounds ORDER BY id {order} LIMIT 1"), None)
+        return time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(row[0])) if row else ""
+
+    hosts, scaled = next(log.query("SELECT count(DISTINCT host), count(told) FROM rounds"))
+    fleet = f"{hosts:,}; the pictures scale each round for its host's speed" if scaled else hosts
+    sizes = {
+        "knob": len(log.space.knobs),
+        "configuration": len(log.space),
+        "cluster": int(log.clusters.max()) + 1,
+    }
+    facts = {
+        "Run": log.folder.name,
+        "First round": moment("ASC"),
+        "Last round": moment("DESC"),
+        "Space": ", ".join(counted(count, noun) for noun, count in sizes.items()),
+        "Learner": f"{result.algo}, seed {result.seed}",
+        "Guards": "; ".join(map(str, log.job["guards"] or ())),
+        "Hosts": str(fleet) if hosts else "",
+    }
+    latest = "SELECT detail FROM rounds WHERE outcome = ? ORDER BY id DESC LIMIT 1"
+    for outcome, name in _FAILURES.items():
+        if result.outcomes.get(outcome):
+            facts[name] = next(log.query(latest, outcome))[0]
+    return {**facts, "Tuned by": f"abob {log.fact('version')}"}

@@ -1,0 +1,71 @@
+"""Users' names and values, and numbers, as short visible text."""
+
+import unicodedata
+from collections.abc import Sequence
+
+from abob_core import Metric
+
+_MULTIPLES = ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k"))
+_JOINERS = "\u200c\u200d"
+"""Invisible, but part of the spelling in Persian, in Indic scripts and in emoji."""
+
+
+def plain(text: object) -> str:
+    """Spell out what cannot be seen, could reorder a line, or is not allowed in XML."""
+    return "".join(c if c.isprintable() or c in _JOINERS else ascii(c)[1:-1] for c in str(text))
+
+
+def width(text: str) -> float:
+    """Estimate a line's width in ems, on the generous side: the reader's browser picks the font."""
+    return sum(map(_ems, text))
+
+
+def _ems(char: str) -> float:
+    if char in "MWmw@%&#<>=+~^…":
+        return 1.0
+    if char.isascii():
+        return 0.4 if char in " .,:;'!|/()[]-fijlrt" else 0.78 if char.isupper() else 0.64
+    return 1.2 if unicodedata.east_asian_width(char) in "WF" or char > "\u052f" else 0.85
+
+
+def fit(text: object, ems: float) -> str:
+    """Shorten text to a width. The middle goes, as related names tend to differ at the end."""
+    line = plain(text)
+    keep = int(ems / 0.8)
+    if len(line) <= 2 * keep + 1 and width(line) <= ems:
+        return line
+    while keep > 1 and width(f"{line[:keep]}…{line[-keep:]}") > ems:
+        keep -= 1
+    return f"{line[:keep]}…{line[-keep:]}"
+
+
+def setting(value: object, digits: int = 6) -> str:
+    """Write a knob's value."""
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value) or '""'
+
+
+def with_unit(metric: Metric, ems: float) -> str:
+    """Name the metric and its unit within a width."""
+    unit = f" ({fit(metric.unit, ems / 3) or 'as reported'})"
+    return fit(metric.name, ems - width(unit)) + unit
+
+
+def counted(count: int, noun: str) -> str:
+    """Write `1 round` or `2,000 rounds`."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def numbers(values: Sequence[float]) -> list[str]:
+    """Write the ticks of an axis as briefly as will keep them exact enough to tell apart."""
+    tolerance = 1e-3 * (max(values, default=0.0) - min(values, default=0.0))
+    large = any(abs(value) >= 1e4 for value in values)
+    for digits in range(3, 17):
+        rounded = [float(f"{value:.{digits}g}") for value in values]
+        if all(abs(a - b) <= tolerance for a, b in zip(values, rounded, strict=True)):
+            break
+    return [_number(value + 0.0, max(digits, 4), large) for value in rounded]
+
+
+def _number(value: float, digits: int, large: bool) -> str:
+    size, suffix = next((m for m in _MULTIPLES if large and m[0] <= abs(value) < 1e15), (1, ""))
+    return f"{value / size:,.{digits}g}{suffix}"
