@@ -7,20 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from abob_core import AbobError, Array, Direction, Labels, Metric, Space
+from abob_replay.clock import read_clock
 from abob_replay.inference import infer_knobs
 from abob_replay.knobs import Setting, combinations, read_setting, spelling
-from abob_replay.layout import STEPS, Layout, find_layout
+from abob_replay.layout import Layout, find_layout
 from abob_replay.numerals import amounts
 from abob_replay.options import ReplayOptions
 from abob_replay.runs import unquote
-from abob_replay.sheet import MAX_ROWS, Sheet, key
+from abob_replay.sheet import Sheet, key
 from abob_replay.table import Table
-from abob_replay.times import is_dated, moments
 from abob_replay.trace import Trace
 
 _COSTS = re.compile(r"(?:^|_)(?:latency|lat|time|duration|runtime|loss|errors?|cost|ms)(?:_|$)")
-_EPOCH = 1e8
-_FEW_REPEATS = 30
 _log = logging.getLogger("abob")
 
 
@@ -37,10 +35,10 @@ def assemble(
 ) -> Recording:
     """Return what the sheet records of the metric."""
     layout = find_layout(sheet, metric, options.knob_columns)
-    rows = np.arange(len(sheet))
+    chosen = np.arange(len(sheet))
     if options.workload is not None:
-        rows = _rows_of_workload(sheet, layout, rows, options.workload)
-    rows, values, unit = _measurements(sheet, layout, rows)
+        chosen = _rows_of_workload(sheet, layout, chosen, options.workload)
+    rows, values, unit = _measurements(sheet, layout, chosen)
     names, workloads = _workloads(sheet, layout, rows)
     columns = layout.knobs or infer_knobs(sheet, layout.candidates, rows, workloads)
     settings = {
@@ -51,10 +49,12 @@ def assemble(
     own_name = unquote(layout.metric.name).removeprefix("metric:")
     direction = direction or _direction(sheet, layout, own_name)
     rewards: Table | Trace
-    if (timing := _timing(sheet, layout, rows, arms, options.workload is None)) is not None:
+    series = combinations([workloads, arms], len(rows))
+    if timing := layout.time and read_clock(sheet, layout.time, chosen, rows, series):
         kept = np.arange(len(rows))
-        rewards = Trace(arms, timing[0], values, timing[1], direction)
+        rewards = Trace(arms, timing.moments, values, timing.rounds, direction)
     else:
+        _require_workloads(sheet, layout, rows, names, workloads)
         kept = _under_every_workload(sheet, rows, arms, workloads, names)
         arms = combinations([arms[kept]], len(kept))
         rewards = Table(arms, workloads[kept], values[kept], options.phase, direction)
@@ -79,25 +79,29 @@ def _workloads(sheet: Sheet, layout: Layout, rows: Labels) -> tuple[list[str], L
     if layout.workload is None:
         return [""], np.zeros(len(rows), dtype=np.intp)
     cells = layout.workload.cells(rows)
-    if "" in cells.texts:
-        where = sheet.where(cells.first_row(cells.texts.index("")), layout.workload)
-        raise AbobError(f"{where}: the workload is missing; name it in every row")
     places: dict[str, tuple[int, str]] = {}
     codes = [places.setdefault(spelling(text), (len(places), text))[0] for text in cells.texts]
     return [name for _, name in places.values()], np.array(codes, dtype=np.intp)[cells.codes]
 
 
+def _require_workloads(
+    sheet: Sheet, layout: Layout, rows: Labels, names: list[str], workloads: Labels
+) -> None:
+    if layout.workload is not None and "" in names:
+        where = sheet.where(rows[np.argmax(workloads == names.index(""))], layout.workload)
+        raise AbobError(f"{where}: the workload is missing; name it in every row")
+
+
 def _rows_of_workload(sheet: Sheet, layout: Layout, rows: Labels, wanted: str) -> Labels:
     if layout.workload is None:
         raise AbobError(f"{sheet.header}: there is no column 'workload'; leave out --workload")
-    named = layout.workload.cells(rows)
-    rows = rows[np.array(list(map(bool, named.texts)))[named.codes]]
     names, workloads = _workloads(sheet, layout, rows)
     if spelling(wanted) not in (known := list(map(spelling, names))):
         raise AbobError(
             f"{sheet.source} has no workload {wanted!r}. Choices: {', '.join(names[:40])}"
         )
-    return rows[np.flatnonzero(workloads == known.index(spelling(wanted)))]
+    _require_workloads(sheet, layout, rows, names, workloads)
+    return np.compress(workloads == known.index(spelling(wanted)), rows)
 
 
 def _measurements(sheet: Sheet, layout: Layout, rows: Labels) -> tuple[Labels, Array, str]:
@@ -123,40 +127,6 @@ def _measurements(sheet: Sheet, layout: Layout, rows: Labels) -> tuple[Labels, A
     return rows[~failed], values[~failed], unit
 
 
-def _timing(
-    sheet: Sheet, layout: Layout, rows: Labels, arms: Labels, whole: bool
-) -> tuple[Array, Array] | None:
-    """Return the moment of each row and of each round, or None if the sheet is a table."""
-    if (column := layout.time) is None:
-        return None
-    cells = column.cells(rows)
-    times = moments(sheet, column, cells)
-    clock = np.unique(times)
-    counted, integral = column.key in STEPS, bool((clock % 1 == 0).all())
-    if len(clock) == 1 or (column.key.startswith("iter") and len(clock) <= _FEW_REPEATS):
-        return None
-    if not (counted or is_dated(cells.texts[0]) or clock[0] > _EPOCH or _runs_on(times, arms)):
-        _log.warning(
-            "%s: column %r goes up and down, so it is taken for a measurement, not a clock; if it "
-            "is one, sort the rows by it", sheet.header, column.name,
-        )  # fmt: skip
-        return None
-    if counted and integral and whole and clock[-1] - clock[0] < MAX_ROWS:
-        clock = np.arange(clock[0], clock[-1] + 1)
-    return times - clock[0], clock - clock[0]
-
-
-def _runs_on(times: Array, arms: Labels) -> bool:
-    """Say whether these look like a clock's readings: in order overall, or within each arm."""
-    order = np.argsort(arms, kind="stable")
-    within = np.diff(times[order])[np.diff(arms[order]) == 0]
-    shared = len(np.unique(times)) <= len(times) / 2 and bool((times % 1 == 0).all())
-    return shared or any(
-        len(moves) and max(np.mean(moves >= 0), np.mean(moves <= 0)) >= 0.95
-        for moves in (np.diff(times), within)
-    )
-
-
 def _under_every_workload(
     sheet: Sheet, rows: Labels, arms: Labels, workloads: Labels, names: list[str]
 ) -> Labels:
@@ -170,10 +140,10 @@ def _under_every_workload(
             f"{sheet.source}: the configuration of {sheet.unit} {sheet.places[rows[first]]} has "
             f"no measurement under {names[lacking]!r}"
         )
-        if not complete.any():
+        if complete.sum() < 2:
             raise AbobError(
-                f"{example}, and none has one under every workload; choose one with --workload, "
-                "or name the knobs with --knob-columns"
+                f"{example}, and too few have one under every workload; choose one with "
+                "--workload, or name the knobs with --knob-columns"
             )
         _log.warning(
             "%s. Left out for lacking a workload: %s of %s configurations",

@@ -107,7 +107,8 @@ def _from_code_page(path: Path, data: bytes, first_bad: int) -> str:
     text = data.decode(errors="surrogateescape")
     near = text[max(0, first_bad - _SAMPLE) : first_bad + _SAMPLE] or text[-_SAMPLE:]
     stray = len(re.findall("[\udc80-\udcff]", near))
-    if len(re.findall("[\x80-\ud7ff]", near)) >= stray:
+    in_runs = re.search("[\udc80-\udcff][^\0-\x7f]|[^\0-\x7f][\udc80-\udcff]", near)
+    if not in_runs and len(re.findall("[\x80-\ud7ff]", near)) >= stray:
         encoding = "UTF-8 with some cp1252"
         western = bytes(range(128, 256)).decode("cp1252", "replace")
         text = text.translate(dict(enumerate(western, 0xDC80)))

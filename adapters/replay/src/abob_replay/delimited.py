@@ -78,8 +78,13 @@ def _rows(source: str, data: bytes, delimiter: str, skip: int = 0) -> Iterator[R
 
 def _first_rows(data: bytes, delimiter: str) -> list[Row]:
     rows: list[Row] = []
-    for number, line in enumerate(itertools.islice(lines_of(data), _LOOK_AHEAD), 1):
-        # Line by line, so that a stray quote in a title does not swallow the header.
+    lines = list(itertools.islice(lines_of(data), _LOOK_AHEAD))
+    end = 0
+    while end < len(lines):
+        # A quoted cell may span a few lines, but a stray quote in a title must not swallow any.
+        start, ends = end, range(end + 1, end + 9)
+        end = next((e for e in ends if "".join(lines[start:e]).count('"') % 2 == 0), start + 1)
+        number, line = start + 1, "".join(lines[start:end])
         with contextlib.suppress(csv.Error):
             text = line.strip() if delimiter == " " else line
             cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])

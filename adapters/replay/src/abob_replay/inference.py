@@ -8,14 +8,16 @@ import numpy as np
 
 from abob_core import AbobError, Labels
 from abob_replay.knobs import combinations
-from abob_replay.sheet import Cells, Column, Sheet
+from abob_replay.sheet import Cells, Column, Sheet, fold
 
-BOOKKEEPING = re.compile(
-    r"|unnamed_\d+.*|(?:row|run|trial|test|sample|repeat|rep|experiment)(?:_(?:id|no|number))?"
-    r"|id|idx|index|no|nr|number|repetition|replicate|seed|arm|host|hostname"
+_ANNOTATION = re.compile(
+    r"|unnamed_\d+.*|(?:(?:row|run|trial|test|sample|repeat|experiment)_)?id|host|hostname"
     r"|notes?|comments?|remarks?|description|details?|message"
 )
-"""The keys of columns that number or annotate the rows."""
+_COUNTER = re.compile(
+    r"(?:row|run|trial|sample|repeat|rep)(?:_no|_number)?"
+    r"|idx|index|no|nr|number|repetition|replicate|seed|arm"
+)
 _MEASURED = re.compile(
     r"(?:^|_)(?:value|reward|metrics?|score|objective|result|throughput|bandwidth|bw|goodput"
     r"|[iq]ops|ops|[tqr]ps|[gt]?flops?|[kmg]bps|per_s(?:ec|econd)?|[kmg]i?b_s|latency|lat|p\d\d+"
@@ -25,7 +27,15 @@ _MEASURED = re.compile(
 _NUMERIC = re.compile(r"[-+−(]?[.,]?\d")
 _FEW = 32
 """More values than a sweep would give a knob."""
+_FEWEST_ROWS = 12
+"""In fewer, even a knob may have a value of its own in each."""
 _log = logging.getLogger("abob")
+
+
+def is_bookkeeping(column: Column) -> bool:
+    """Say whether a column numbers or annotates the rows. An `index` of words may be a knob."""
+    counts = _COUNTER.fullmatch(column.key) and _NUMERIC.match(column.head()[0])
+    return bool(counts or _ANNOTATION.fullmatch(column.key))
 
 
 def sounds_measured(column: Column) -> bool:
@@ -43,7 +53,11 @@ def infer_knobs(
         raise AbobError(f"{sheet.header}: no column looks like a knob; use --knob-columns")
     scattered = [column for column, own in varying.items() if _is_scattered(own)]
     measured = [column for column in varying if _is_named_measurement(column, varying, scattered)]
-    unsure = [column for column in scattered if column not in measured and len(rows) >= 12]
+    unsure = [column for column in scattered if column not in measured]
+    unsure += [
+        c for c, own in varying.items() if len(own.texts) == len(rows) and c not in scattered
+    ]
+    unsure = unsure if len(rows) >= _FEWEST_ROWS else []
     steady = [own.codes for column, own in varying.items() if column not in (*measured, *unsure)]
     if steady and _is_sweep(combinations([workloads, *steady], len(rows))):
         measured, unsure = measured + unsure, []
@@ -91,7 +105,7 @@ def _is_sweep(configurations: Labels) -> bool:
 
 def _by_name(sheet: Sheet, knobs: list[Column]) -> dict[str, Column]:
     """Name knobs so that a header's spaces and letter case do not show in a result."""
-    folded = ["_".join(column.name.lower().split()) for column in knobs]
+    folded = [fold(column.name) for column in knobs]
     counts = Counter(folded)
     named: dict[str, Column] = {}
     for name, column in zip(folded, knobs, strict=True):

@@ -9,13 +9,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from abob_core import AbobError, Labels
-from abob_replay.numerals import decimal_mark, number
+from abob_replay.numerals import decimal_mark, marks_in, number
 from abob_replay.runs import unquote
 from abob_replay.sheet import Cells, Column, Sheet
 
 Value: TypeAlias = int | float | bool | str
 
-_TRUTH = {"true": True, "false": False}
+_TRUTH = dict.fromkeys(("true", "wahr", "vrai", "verdadero"), True)
+_TRUTH |= dict.fromkeys(("false", "falsch", "faux", "falso"), False)
 _MISSING = re.compile(r"(?i)|nan|n/a|na|null|[-?]|#[A-Z/0]+[!?]?")
 _log = logging.getLogger("abob")
 
@@ -45,9 +46,9 @@ def read_setting(sheet: Sheet, column: Column, rows: Labels, conditional: bool) 
     """Read a knob's column. A `conditional` knob may be empty, where a trial did not use it."""
     cells = column.cells(rows)
     decimal = decimal_mark(sheet, column, cells)
+    if decimal == "," and sheet.delimiter != ";" and _holds_lists(sheet, cells):
+        decimal = "."
     values = [_value(text, decimal) for text in cells.texts]
-    if all(value.is_integer() and abs(value) < 2**53 for value in values if type(value) is float):
-        values = [int(value) if type(value) is float else value for value in values]
     if conditional and "" in cells.texts:
         values = _fill_unused(sheet, column, cells, values)
     _check(sheet, column, cells, values)
@@ -57,12 +58,20 @@ def read_setting(sheet: Sheet, column: Column, rows: Labels, conditional: bool) 
     return Setting([value for _, value in ranks], codes[cells.codes])
 
 
+def _holds_lists(sheet: Sheet, cells: Cells) -> bool:
+    """Tell a set of CPUs such as `0,1` from a number with a decimal comma."""
+    longer = any("," in text and number(text, ",") is None for text in cells.texts)
+    return longer or "." in marks_in(sheet)
+
+
 def _value(text: str, decimal: str) -> Value:
     if text.lower() in _TRUTH:
         return _TRUTH[text.lower()]
     # Such as a file mode or a mask, whose zeros matter.
     padded = text.isdigit() and text.startswith("0") and len(text) > 1
-    return unquote(text) if padded or (found := number(text, decimal)) is None else found
+    if padded or (found := number(text, decimal)) is None:
+        return unquote(text)
+    return int(found) if found % 1 == 0 and abs(found) < 2**53 else found
 
 
 def _order(value: Value) -> tuple[int, Value]:

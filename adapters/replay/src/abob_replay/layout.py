@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 
 from abob_core import AbobError, Direction
 from abob_replay import runs
-from abob_replay.inference import BOOKKEEPING, sounds_measured
-from abob_replay.sheet import Column, Sheet, key
+from abob_replay.inference import is_bookkeeping, sounds_measured
+from abob_replay.sheet import Column, Sheet, fold, key
 from abob_replay.times import is_dated
 
 STEPS = ("step", "steps", "round", "timestep", "time_step")
@@ -34,7 +34,7 @@ _VERDICTS = {
     ("failed",): frozenset({"false", "no", "0"}),
     ("exit_code", "exit_status", "returncode", "return_code"): frozenset({"0", "0_0"}),
 }
-_KNOB_PREFIX = re.compile(r"(?i)params?[_.]|(?:config|knobs|parameters)[./]")
+_KNOB_PREFIX = re.compile(r"(?i)params[_. ]|(?:config|knobs|parameters)[./]")
 _ANY_PREFIX = re.compile(r"(?i)^(?:params?_|values?_|user_attrs_|knob:|metric:|.*[./](?=\w\w))")
 
 
@@ -56,7 +56,7 @@ class Layout:
     """What `verdict` holds, as keys, in a row whose measurement counts."""
 
 
-def short_name(column: Column) -> str:
+def _short_name(column: Column) -> str:
     """Return a column's name without the prefix that a program gave it."""
     return _ANY_PREFIX.sub("", runs.unquote(column.name), count=1)
 
@@ -67,7 +67,7 @@ def find_column(sheet: Sheet, name: str, flag: str) -> Column:
         lambda column: runs.unquote(column.name) == f"{flag[2:].partition('-')[0]}:{name}",
         lambda column: column.name == name,
         lambda column: column.key.replace("_", "") == key(name).replace("_", ""),
-        lambda column: key(short_name(column)) == key(name),
+        lambda column: key(_short_name(column)) == key(name),
         lambda column: key(re.sub(r"[(\[].*", "", column.name)) == key(name),
     )
     for test in tests:
@@ -117,19 +117,29 @@ def _split(sheet: Sheet, given: Sequence[str]) -> list[str]:
 
 def _exported(sheet: Sheet, chosen: Column | None) -> Layout | None:
     """A run, as `abob export` writes it."""
-    keys = [column.key for column in sheet.columns]
-    if not {*runs.LEADING, runs.OUTCOME} <= set(keys):
+    step, goal, outcome = (sheet.named(name) for name in ("step", "goal", runs.OUTCOME))
+    stated = goal and re.match(r"(?is)(m..imize) (.+)", next(iter(goal.head()), ""))
+    if not (step and goal and outcome and stated):
         return None
-    step, goal, outcome = (sheet.columns[keys.index(n)] for n in ("step", "goal", runs.OUTCOME))
-    direction, _, name = next(iter(goal.head()), "").partition(" ")
-    metric = chosen or find_column(sheet, name, "--metric")
+    metric = chosen or find_column(sheet, stated[2], "--metric")
+    layout = Layout(metric, time=step, verdict=outcome)
+    if key(metric.name.removeprefix("metric:")) == key(stated[2]):
+        layout.direction = "minimize" if stated[1].lower() == "minimize" else "maximize"
+    others = [c for c in sheet.columns if c.key not in runs.OWN and c is not metric and c.head()]
     ends = sorted(sheet.columns.index(column) for column in (goal, outcome))
     between = sheet.columns[ends[0] + 1 : ends[1]]
-    knobs = {runs.unquote(column.name).removeprefix("knob:"): column for column in between}
-    layout = Layout(metric, knobs=knobs, time=step, verdict=outcome)
-    if key(metric.name.removeprefix("metric:")) == key(name):
-        layout.direction = "minimize" if direction.lower() == "minimize" else "maximize"
+    if set(between) <= set(others):
+        knobs = {runs.unquote(column.name).removeprefix("knob:"): column for column in between}
+        layout.knobs = _as_written(sheet, knobs, ("step", "goal", runs.OUTCOME))
+    layout.candidates = others
     return layout
+
+
+def _as_written(sheet: Sheet, knobs: dict[str, Column], own: Sequence[str]) -> dict[str, Column]:
+    """Keep a program's names for its knobs, unless its `own` columns show a restyled header."""
+    restyled = any(c.key in own and c.name != c.key for c in sheet.columns)
+    folded = {fold(name): column for name, column in knobs.items()}
+    return folded if restyled and len(folded) == len(knobs) else knobs
 
 
 def _declared(sheet: Sheet, chosen: Column | None) -> Layout | None:
@@ -150,15 +160,16 @@ def _optuna(sheet: Sheet, chosen: Column | None) -> Layout | None:
     if chosen is None and len(values) > 1:
         names = ", ".join(column.name for column in values)
         raise AbobError(f"{sheet.header}: choose one of the objectives with --metric: {names}")
+    knobs = _as_written(sheet, knobs, ("state", "datetime_start"))
     layout = Layout(chosen or values[0], knobs=knobs, conditional=True, verdict=state)
     return replace(layout, successes=_SUCCESS | {"trialstate_complete"})
 
 
 def _prefixed(columns: Sequence[Column]) -> dict[str, Column]:
-    matches = ((_KNOB_PREFIX.match(column.name), column) for column in columns)
-    found = {column.name[match.end() :]: column for match, column in matches if match}
-    # Such as `param_1`, which is a whole name.
-    return {} if any(not name[:1].isalpha() for name in found) else found
+    # scikit-learn has each knob as `param_NAME`, beside all of them in `params`.
+    prefix = re.compile("param_") if any(c.name == "params" for c in columns) else _KNOB_PREFIX
+    matches = ((prefix.match(column.name), column) for column in columns)
+    return {column.name[match.end() :]: column for match, column in matches if match}
 
 
 def _plain(sheet: Sheet, chosen: Column | None, knobs: list[Column]) -> Layout:
@@ -178,7 +189,7 @@ def _plain(sheet: Sheet, chosen: Column | None, knobs: list[Column]) -> Layout:
         for column in rest.columns
         if column not in (layout.workload, layout.verdict)
         and column.key not in (*STEPS, *_TIMES, *_ELAPSED)
-        and not BOOKKEEPING.fullmatch(column.key)
+        and not is_bookkeeping(column)
         and not _holds_times(column)
         and column is not layout.time
     ]

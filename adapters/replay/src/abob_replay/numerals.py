@@ -53,6 +53,11 @@ def _marks_shown(texts: Iterable[str]) -> dict[str, int]:
     return shown
 
 
+def marks_in(sheet: Sheet) -> set[str]:
+    """Return the decimal marks that the first rows of any column need."""
+    return {mark for column in sheet.columns for mark in _marks_shown(column.head())}
+
+
 def decimal_mark(sheet: Sheet, column: Column, cells: Cells) -> str:
     """Return the column's decimal mark: by its own cells, the other columns, or the delimiter."""
     texts = cells.texts
@@ -68,10 +73,7 @@ def decimal_mark(sheet: Sheet, column: Column, cells: Cells) -> str:
     unclear = {i: found[1] for i, text in enumerate(texts) if (found := _EITHER.fullmatch(text))}
     if shown or not unclear:
         return next(iter(shown), ".")
-    heads = (other.head() for other in sheet.columns)
-    numeric = (head for head in heads if not any(map(re.compile("[:/]").search, head)))
-    elsewhere = {mark for head in numeric for mark in _marks_shown(head)}
-    if len(elsewhere) == 1:
+    if len(elsewhere := marks_in(sheet)) == 1:
         return elsewhere.pop()
     place, mark = next(iter(unclear.items()))
     if sheet.delimiter == "," or (mark == ",") == (sheet.delimiter == ";"):
@@ -98,9 +100,7 @@ def amounts(sheet: Sheet, column: Column, cells: Cells) -> tuple[Array, str]:
 
 def _ordinary(sheet: Sheet, texts: list[str]) -> Array | None:
     """Read what programs write, several times faster than `_written` would."""
-    if sheet.delimiter != "," and all(
-        _EITHER.fullmatch(text) for text in texts if "." in text
-    ):  # fmt: skip
+    if sheet.delimiter != "," and all(_EITHER.fullmatch(t) for t in texts if "." in t):
         return None
     values = np.full(len(texts), np.nan)
     for place, text in enumerate(texts):

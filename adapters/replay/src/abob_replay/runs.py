@@ -8,10 +8,11 @@ from typing import Any
 
 from abob_core import RunLog
 
-LEADING = ("step", "time", "kind", "host", "goal")
+_LEADING = ("step", "time", "kind", "host", "goal")
 OUTCOME = "outcome"
 """The knobs stand between `goal` and this column, and the metrics after it."""
 _DETAIL = "detail"
+OWN = (*_LEADING, OUTCOME, _DETAIL)
 _COUNTED = "kind IN ('tune', 'baseline')"
 _NOT_TEXT = re.compile(
     r"""(?isx) [\s=+\-@'＝＋－＠].*  # a formula, or our own mark
@@ -45,14 +46,13 @@ def run_rows(log: RunLog) -> Iterator[list[str]]:
     knobs, tuned = log.space.names, log.metrics[0]
     reported = f"SELECT DISTINCT key FROM rounds, json_each(rounds.metrics) WHERE {_COUNTED}"
     metrics = list(dict.fromkeys([tuned.name, *(name for (name,) in log.query(reported))]))
-    own = (*LEADING, OUTCOME, _DETAIL)
-    uses = Counter(map(_letters, (*own, *knobs, *metrics)))
+    uses = Counter(map(_letters, (*OWN, *knobs, *metrics)))
 
     def title(kind: str, name: str) -> str:
         return quote(name) if uses[_letters(name)] == 1 else f"{kind}:{name}"
 
     yield [
-        *LEADING,
+        *_LEADING,
         *(title("knob", name) for name in knobs),
         OUTCOME,
         *(title("metric", name) for name in metrics),

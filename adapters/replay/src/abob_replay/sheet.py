@@ -31,6 +31,11 @@ def key(name: str) -> str:
     return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")
 
 
+def fold(name: str) -> str:
+    """Return a name in lower case, with underscores for its spaces."""
+    return "_".join(name.lower().split())
+
+
 class Cells(NamedTuple):
     """Some rows of a column. Each distinct text is held, and so parsed, once."""
 
@@ -106,7 +111,7 @@ class Sheet:
             places, cells = zip(*batch, strict=True)
             across = itertools.zip_longest(*cells, fillvalue="")
             for column in self.columns:
-                column.batches.append("\0".join(next(across, None) or [""] * len(batch)))
+                column.batches.append("\0".join(next(across, ("",) * len(batch))))
             self.places.extend(places)
             if len(self) > MAX_ROWS:
                 raise AbobError(f"{self.source} has more than {MAX_ROWS:,} rows; keep fewer")
