@@ -1,0 +1,108 @@
+"""The `[postgres]` table, and the connection string in it. psycopg is imported only on use."""
+
+import os
+import re
+import shlex
+from dataclasses import dataclass
+from typing import Any
+
+from abob_core import AbobError, Config, option
+
+_SECRETS = re.compile(r".*password|.*_secret|scram_.*_key")
+_ADDRESS = {
+    "host": "PGHOST",
+    "hostaddr": "PGHOSTADDR",
+    "port": "PGPORT",
+    "user": "PGUSER",
+    "dbname": "PGDATABASE",
+}
+_MALFORMED = (
+    "expected 'host=HOST dbname=NAME user=NAME', a postgresql:// URL or a database's name; in a "
+    "URL's password, write @ as %40 and / as %2F, or else use PGPASSWORD"
+)
+
+
+def require_psycopg() -> None:
+    """Import the driver, or say how to get it."""
+    try:
+        import psycopg  # noqa: F401
+    except ImportError:
+        raise AbobError(
+            'postgres needs psycopg; in your clone of abob, run: pip install ".[postgres]"'
+        ) from None
+
+
+def parse_dsn(given: Any) -> str:
+    """Check a connection string, which no error quotes, as it may hold a password.
+
+    The address that `PGHOST` and its like give is written into it, so that a journal finds its
+    server from any shell.
+    """
+    require_psycopg()
+    from psycopg import Error
+    from psycopg.conninfo import conninfo_to_dict, make_conninfo
+
+    text = str(given).strip()
+    try:
+        parts = conninfo_to_dict(f"dbname={text}" if re.fullmatch(r"[\w.-]+", text) else text)
+    except (Error, ValueError):
+        raise AbobError(_MALFORMED) from None
+    # With a bare @ or / in it, libpq takes part of a password for the host, port or database.
+    misread = any("@" in str(parts.get(key, ""))[1:] for key in ("host", "dbname"))
+    if ("://" in text and misread) or not re.fullmatch(r"[\d,]*", str(parts.get("port", ""))):
+        raise AbobError(_MALFORMED)
+    if not parts.keys() & {"host", "hostaddr", "service"} and os.environ.get("PGSERVICE"):
+        parts["service"] = os.environ["PGSERVICE"]
+    if "service" not in parts and not os.environ.get("PGSERVICE"):
+        parts = {
+            k: os.environ[name] for k, name in _ADDRESS.items() if os.environ.get(name)
+        } | parts
+    return make_conninfo("", **dict(sorted(parts.items())))
+
+
+def without_secrets(dsn: str) -> str:
+    """Return a checked connection string without its passwords."""
+    from psycopg.conninfo import conninfo_to_dict, make_conninfo
+
+    parts = conninfo_to_dict(dsn)
+    return make_conninfo("", **{k: v for k, v in parts.items() if not _SECRETS.fullmatch(k)})
+
+
+@dataclass(frozen=True)
+class ConnectionOptions:
+    """What the applier and the reward source share."""
+
+    dsn: str = option(
+        parse=parse_dsn,
+        redact=without_secrets,
+        metavar="DSN",
+        help="The server: 'host=HOST dbname=NAME user=NAME', a URL, or a database's name.",
+    )
+
+
+@dataclass(frozen=True)
+class SettingsOptions(ConnectionOptions):
+    """The applier's options."""
+
+    risk_data_loss: bool = option(
+        False, help="Allow settings that trade away durability, such as synchronous_commit."
+    )
+
+
+def install(config: Config, options: SettingsOptions) -> str:
+    """Return a psql command that sets `config` for good."""
+    words = ["psql", "-v", "ON_ERROR_STOP=1", "-d", without_secrets(options.dsn)]
+    for name, value in config.items():
+        identifier = name if re.fullmatch(r"[a-z_.]+", name) else _quoted(name, '"')
+        literal = _quoted(str(value), "'")
+        words += ["-c", f"ALTER SYSTEM SET {identifier} = {literal}"]
+    return " ".join(map(_word, [*words, "-c", "SELECT pg_reload_conf()"]))
+
+
+def _quoted(text: str, mark: str) -> str:
+    return mark + text.replace(mark, 2 * mark) + mark
+
+
+def _word(text: str) -> str:
+    # shlex writes each of SQL's single quotes as five characters.
+    return f'"{text}"' if "'" in text and re.fullmatch(r"[\w .='/-]*", text) else shlex.quote(text)

@@ -1,0 +1,155 @@
+"""A connection that outlasts a restart of its server, and never waits for ever."""
+
+import contextlib
+import os
+import socket
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import psycopg
+from psycopg import sql
+from psycopg.conninfo import conninfo_to_dict, make_conninfo
+from psycopg.rows import TupleRow
+
+from abob_core import AbobError, Refused
+
+_RESTART_WAIT = 5.0
+_REPLY_WAIT = 30.0
+_TURN_WAIT = 10.0
+_TURN = int.from_bytes(b"abob")
+"""The key of an advisory lock."""
+_DEFAULTS = {"connect_timeout": "10", "fallback_application_name": "abob"}
+_BAD_VALUE = ("22023", "0A000")
+"""SQLSTATE: invalid_parameter_value and feature_not_supported."""
+_IDENTITY = """
+    SELECT system_identifier::text,
+           coalesce((SELECT setting FROM pg_settings WHERE name = 'data_directory'), '')
+    FROM pg_control_system()
+"""
+
+
+class Server:
+    """Connects on first use. Every failure is an `AbobError`."""
+
+    def __init__(self, dsn: str) -> None:
+        self._dsn = make_conninfo("", **{**_DEFAULTS, **conninfo_to_dict(dsn)})
+        self._connection: psycopg.Connection[TupleRow] | None = None
+        self._identity: tuple[str, str] | None = None
+        self._lost_at: float | None = None
+        self.version = 0
+        """As in `server_version_num`, once connected."""
+        self.connections = 0
+        """How many have been made. It rises with a restart."""
+
+    def close(self) -> None:
+        """Hang up. The next use connects again."""
+        if self._connection is not None:
+            self._connection.close()
+            self._connection = None
+
+    def identity(self) -> tuple[str, str]:
+        """Return the cluster's identifier and its data folder, which tells it from a standby."""
+        if self._identity is None:
+            self.ask("SELECT 1")
+        assert self._identity is not None
+        return self._identity
+
+    def ask(self, query: str, values: Sequence[Any] | None = None) -> list[TupleRow]:
+        """Run a query and roll it back, so that it does not count as a commit."""
+        return self._run(sql.SQL(query), values, roll_back=True)
+
+    def alter(self, name: str, value: str | None) -> None:
+        """Set an override in postgresql.auto.conf, or remove it with None."""
+        statement = "ALTER SYSTEM RESET {0}" if value is None else "ALTER SYSTEM SET {0} = {1}"
+        parts = sql.Identifier(*name.split(".")), sql.Literal(value)
+        self._run(sql.SQL(statement).format(*parts), None, roll_back=False)
+
+    @contextlib.contextmanager
+    def turn(self) -> Iterator[None]:
+        """Wait until no other session of abob's is writing, and keep them waiting.
+
+        The server finishes a killed tuner's last statement. Without this, the watchdog could
+        find the original still in place, and that statement overwrite it a moment later.
+        """
+        deadline = time.monotonic() + _TURN_WAIT
+        # Any role can take the lock, so it may delay a restore but never prevent one.
+        while self.ask("SELECT pg_try_advisory_lock(%s)", [_TURN]) != [(True,)]:
+            if time.monotonic() > deadline:
+                break
+            time.sleep(0.01)
+        try:
+            yield
+        finally:
+            if self._connection is not None:
+                self.ask("SELECT pg_advisory_unlock_all()")
+
+    def _run(
+        self, query: sql.SQL | sql.Composed, values: Sequence[Any] | None, roll_back: bool
+    ) -> list[TupleRow]:
+        while True:
+            try:
+                connection = self._connection or self._connect()
+                with _deadline(connection):
+                    connection.autocommit = not roll_back
+                    try:
+                        cursor = connection.execute(query, values)
+                        rows = cursor.fetchall() if cursor.description else []
+                    finally:
+                        with contextlib.suppress(psycopg.Error):
+                            connection.rollback()
+            except psycopg.Error as error:
+                self._survive(error)
+            except BaseException:
+                # Ctrl-C may have cut a reply in half, and the restore needs a sound connection.
+                self.close()
+                raise
+            else:
+                self._lost_at = None
+                return rows
+
+    def _survive(self, error: psycopg.Error) -> None:
+        """Return if it is worth trying again. Every statement of ours can be run twice."""
+        reason = " ".join((error.diag.message_primary or str(error)).split())
+        if self._identity and self._connection is not None and not self._connection.closed:
+            kind = Refused if error.sqlstate in _BAD_VALUE else AbobError
+            raise kind(f"PostgreSQL refused: {reason}") from None
+        self.close()
+        if self._identity is None:
+            raise AbobError(f"cannot connect to PostgreSQL: {reason}") from None
+        self._lost_at = self._lost_at or time.monotonic()
+        if time.monotonic() > self._lost_at + _RESTART_WAIT:
+            raise AbobError(f"the PostgreSQL server went away: {reason}") from None
+        time.sleep(0.1)
+
+    def _connect(self) -> psycopg.Connection[TupleRow]:
+        # With a database in SQL_ASCII, text would otherwise come back as bytes.
+        connection = psycopg.connect(self._dsn, client_encoding="UTF8", prepare_threshold=None)
+        self._connection = connection
+        with _deadline(connection):
+            [found] = connection.execute(_IDENTITY).fetchall()
+            connection.rollback()
+        if self._identity not in (None, found):
+            raise AbobError("another PostgreSQL server now answers at that address")
+        self._identity, self.version = found, connection.info.server_version
+        self.connections += 1
+        return connection
+
+
+@contextlib.contextmanager
+def _deadline(connection: psycopg.Connection[TupleRow]) -> Iterator[None]:
+    """Break the connection if no reply comes: a frozen server enforces no time-out of its own."""
+    with socket.socket(fileno=os.dup(connection.fileno())) as line:
+
+        def cut() -> None:
+            with contextlib.suppress(OSError):
+                line.shutdown(socket.SHUT_RDWR)
+
+        timer = threading.Timer(_REPLY_WAIT, cut)
+        timer.daemon = True
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()

@@ -1,0 +1,123 @@
+"""One row of `pg_settings`: its type, unit and bounds, and whether it is fit to be a knob."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from abob_core import AbobError, Choice, Float, Int, Knob
+
+COLUMNS = (
+    "name, setting, vartype, coalesce(unit, ''), min_val::float8, max_val::float8, enumvals, "
+    "context, source, coalesce(sourcefile, '')"
+)
+_DURABILITY = (
+    "fsync", "full_page_writes", "synchronous_commit", "wal_sync_method",
+    "ignore_checksum_failure", "zero_damaged_pages",
+)  # fmt: skip
+_CUT_OFF = (
+    "statement_timeout", "transaction_timeout", "idle_session_timeout",
+    "idle_in_transaction_session_timeout", "allow_alter_system",
+)  # fmt: skip
+_CONTEXTS = {
+    "postmaster": "needs a restart",
+    "internal": "cannot be changed",
+    "backend": "reaches only new sessions",
+    "superuser-backend": "reaches only new sessions",
+}
+_OUTRANKED = ("default", "environment variable", "configuration file")
+_MEMORY = {"B": 1, "kB": 2**10, "MB": 2**20, "GB": 2**30, "TB": 2**40}
+_TIME = {"us": 1, "ms": 10**3, "s": 10**6, "min": 60 * 10**6, "h": 3600 * 10**6, "d": 86400 * 10**6}
+_TRUTH = {"true": "on", "yes": "on", "1": "on", "false": "off", "no": "off", "0": "off"}
+_AMOUNT = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,2})?)\s*([A-Za-z]*)\s*")
+_SPREAD = 4
+"""The server's own bounds reach into terabytes, so a bare name stays this near to its value."""
+_WIDEST = 100_000
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The fields are `COLUMNS`."""
+
+    name: str
+    text: str
+    kind: str
+    unit: str
+    low: float
+    high: float
+    labels: Sequence[str] | None
+    context: str
+    source: str
+    file: str
+
+    @property
+    def numeric(self) -> bool:
+        """Whether it is an integer or a real."""
+        return self.kind in ("integer", "real")
+
+    @property
+    def value(self) -> Any:
+        """What the server uses now, a number being in the setting's own unit."""
+        return self.meaning(self.text)
+
+    def meaning(self, given: Any) -> Any:
+        """Return a value as the server would show it, or None if it is not of this type."""
+        if not self.numeric:
+            word = str(given).lower()
+            labels = {label.lower(): label for label in self.labels or ("on", "off")}
+            return labels.get(word, labels.get(_TRUTH.get(word, "")))
+        if not (match := _AMOUNT.fullmatch(str(given))):
+            return None
+        number = float(match[1])
+        if match[2]:
+            own = self.unit.lstrip("0123456789")
+            scale = _MEMORY if own in _MEMORY else _TIME
+            if own not in scale or match[2] not in scale:
+                return None
+            number *= scale[match[2]] / (scale[own] * int(self.unit.removesuffix(own) or 1))
+        return round(number) if self.kind == "integer" else float(f"{number:.6g}")
+
+    def check(self, risk_data_loss: bool) -> None:
+        """Fail unless ALTER SYSTEM and a reload would change it, and safely."""
+        if self.context in _CONTEXTS:
+            why = f"{_CONTEXTS[self.context]}; only settings that take effect on reload are tuned"
+        elif self.kind == "string":
+            why = "is free text; only numbers, switches and enums are tuned"
+        elif self.name in _CUT_OFF:
+            why = "could cut off the session that must restore it"
+        elif self.name in _DURABILITY and not risk_data_loss:
+            why = "trades away durability; if you can afford to lose data, give --risk-data-loss"
+        elif self.source not in _OUTRANKED:
+            why = f"has the source {self.source!r}, which outranks ALTER SYSTEM; unset it there"
+        else:
+            return
+        raise AbobError(f"{self.name} {why}")
+
+    def knob(self, wanted: Knob | None) -> Knob:
+        """Return the user's knob if the server's type and bounds allow it, or else a default."""
+        if wanted is None:
+            return self._default()
+        values = wanted.values if isinstance(wanted, Choice) else (wanted.low, wanted.high)
+        if not self.numeric:
+            if not isinstance(wanted, Choice) or None in map(self.meaning, values):
+                choices = ",".join(self.labels or ("on", "off"))
+                raise AbobError(f"{self.name} takes a list of these values: {choices}")
+        elif isinstance(wanted, Float) and self.kind == "integer":
+            raise AbobError(f"{self.name} takes whole numbers; write its range without a point")
+        elif not all(
+            n is not None and self.low <= n <= self.high for n in map(self.meaning, values)
+        ):
+            unit = self.unit and f", in units of {self.unit}"
+            raise AbobError(f"{self.name} takes {self.low:.10g} to {self.high:.10g}{unit}")
+        return wanted
+
+    def _default(self) -> Knob:
+        if not self.numeric:
+            return Choice(self.name, self.labels or ("on", "off"))
+        kind, now = (Int if self.kind == "integer" else Float), self.value
+        if now > 0:
+            low = max(now // _SPREAD, 1) if kind is Int else now / _SPREAD
+            return kind(self.name, max(self.low, low), min(self.high, now * _SPREAD), log=True)
+        if self.high > _WIDEST:
+            raise AbobError(f"{self.name} is {now} now, which suggests no range; give name=lo..hi")
+        return kind(self.name, self.low, self.high)

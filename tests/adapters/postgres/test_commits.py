@@ -1,0 +1,78 @@
+import time
+import types
+
+import psutil
+import pytest
+
+from abob_core import NoMeasurement, SystemContext
+from harness import eventually
+
+pytest.importorskip("psycopg")
+
+from abob_postgres import commits
+from abob_postgres.applier import Settings
+from abob_postgres.options import SettingsOptions
+
+WINDOW = 60.0
+SESSIONS = "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'client backend'"
+
+
+@pytest.fixture
+def measure(server, monkeypatch):
+    """Measure a window of exactly a minute, in which `work` is all that happens."""
+
+    def run(work):
+        clock = [0.0]
+
+        def sleep(seconds):
+            clock[0] += seconds
+            work() if seconds == WINDOW else time.sleep(seconds)
+
+        fake = types.SimpleNamespace(sleep=sleep, monotonic=lambda: clock[0])
+        monkeypatch.setattr(commits, "time", fake)
+        with commits.Commits(SystemContext(options=SettingsOptions(server.dsn))) as source:
+            source.prepare()
+            return source.measure(WINDOW)["commits_per_s"] * WINDOW
+
+    eventually(lambda: server.sql(SESSIONS) == 1)
+    return run
+
+
+def test_every_commit_of_the_load_is_counted_and_no_rollback(server, measure):
+    with server.connect() as load:
+        pid = load.info.backend_pid
+
+        def work():
+            for _ in range(120):
+                load.execute("SELECT count(*) FROM pg_class", prepare=False)
+                load.execute("BEGIN; ROLLBACK", prepare=False)
+            load.close()
+            eventually(lambda: not psutil.pid_exists(pid))
+
+        assert measure(work) == pytest.approx(120, abs=2)
+
+
+def test_the_tuners_own_statements_are_not_counted(server, measure):
+    context = SystemContext(options=SettingsOptions(server.dsn), knobs={"work_mem": None})
+    with Settings(context) as applier:
+        for size in (128, 256, 512):
+            applier.apply({"work_mem": size})
+        pid = server.sql("SELECT pid FROM pg_stat_activity WHERE application_name = 'abob'")
+
+        def work():
+            applier.read()
+            # A session that ends reports the commits that it had held back.
+            applier.__exit__()
+            eventually(lambda: not psutil.pid_exists(pid))
+
+        assert measure(work) == 0
+
+
+def test_a_reset_of_the_counters_is_a_missing_measurement(server, measure):
+    with pytest.raises(NoMeasurement, match="reset"):
+        measure(lambda: server.sql("SELECT pg_stat_reset()"))
+
+
+def test_a_restart_is_a_missing_measurement(server, measure):
+    with pytest.raises(NoMeasurement, match="restarted"):
+        measure(lambda: (server.stop(), server.start()))
