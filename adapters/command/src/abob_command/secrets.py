@@ -7,8 +7,8 @@ HIDDEN = "<secret>"
 _NAME = r"(?:password|passwd|_pwd|token|secret|api[_-]?key|access_key|cli_auth)"
 _LITERAL = re.compile(
     rf"""(?ix)
-    (?: {_NAME} (?: = | ["']?:[ ]* ) | --[\w-]*{_NAME}[ ]+ | \bbearer[ ]+
-      | authorization:[ ]*(?:basic|token)[ ]+ | [ ](?:-u|--user)[ =]?["']?[\w.@-]+: )
+    (?: {_NAME} (?: = | ["']?:[ ]* ) | --(?!no-)[\w-]*{_NAME}[ ]+ | \bbearer[ ]+
+      | authorization:[ ]*(?:basic|token)[ ]+ | [ ](?:-u|--user)[ =]?["']?[a-z][\w.@-]*: )
     (?: '([^']+)' | "([^"$`]+)" | ([^\s"'$`;&|()<>-][^\s"'`;&|()<>]*) )
     | ://[^\s/:@]*: ([^\s/$][^\s/]*) @
     """

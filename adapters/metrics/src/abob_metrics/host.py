@@ -24,7 +24,6 @@ _METRICS = (
     Metric("net_recv_bytes_per_s", "B/s"),
     Metric("net_drops_per_s", "/s", "minimize"),
     Metric("cpu_percent", "%", "minimize"),
-    Metric("iowait_percent", "%", "minimize"),
     Metric("memory_percent", "%", "minimize"),
     Metric("swap_bytes_per_s", "B/s", "minimize"),
 )
@@ -80,7 +79,6 @@ class Host:
             "net_recv_bytes_per_s": rise("bytes_recv") / elapsed,
             "net_drops_per_s": rise("dropin", "dropout") / elapsed,
             "cpu_percent": min(100 * rise("busy") / ticks, 100.0),
-            "iowait_percent": min(100 * rise("iowait") / ticks, 100.0),
             "memory_percent": 100 * (1 - after["available"] / after["memory"]),
             "swap_bytes_per_s": rise("swapped") / elapsed,
         }
@@ -104,7 +102,6 @@ class Host:
             **(net._asdict() if net else {}),
             "cpu": ticks,
             "busy": round(ticks - cpu["idle"] - cpu["iowait"], 4),
-            "iowait": cpu["iowait"],
             "memory": memory.total,
             "available": memory.available,
             "swapped": swap.sin + swap.sout,
