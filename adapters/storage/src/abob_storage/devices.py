@@ -1,5 +1,6 @@
 """Finds a block device's queue in sysfs, and reads and writes its files."""
 
+import contextlib
 import difflib
 import errno
 import os
@@ -18,9 +19,9 @@ def find_device(given: str, directory: Path, sysfs: Path = SYSFS) -> Path:
     folder = sysfs / "class/block" / name
     if "/" in name:
         folder = directory / name
-        if folder.is_block_device():
-            number = folder.stat().st_rdev
-            folder = sysfs / f"dev/block/{os.major(number)}:{os.minor(number)}"
+        with contextlib.suppress(OSError):
+            if stat.S_ISBLK((node := folder.stat()).st_mode):
+                folder = sysfs / f"dev/block/{os.major(node.st_rdev)}:{os.minor(node.st_rdev)}"
     folder = Path(os.path.realpath(folder))
     if os.path.exists(folder / "partition"):
         raise AbobError(

@@ -91,13 +91,15 @@ class Sysctl:
 
     def restore(self, name: str, saved: Any) -> None:
         """Put back a key, or a pair."""
-        values = list(zip(quirks.PAIRS[name], saved, strict=True)) if name in quirks.PAIRS else []
-        # Writing the one that was in force zeroes the other, which may not be written as 0.
-        if values and not saved[0]:
-            values.reverse()
-        for key, value in values or [(name, saved)]:
-            if value is not None:
-                self._write(key, value)
+        if name in quirks.PAIRS:
+            # The one that was in force goes first. That zeroes the other, which may refuse a 0.
+            pair = list(zip(quirks.PAIRS[name], saved, strict=True))
+            (name, saved), (other, unused) = pair if saved[0] else reversed(pair)
+            self.restore(name, saved)
+            if unused is not None:
+                self._tree.write(other, unused)
+        elif saved is not None:
+            self._write(name, saved)
 
     def target(self, name: str) -> Target:
         """Name the kernel, wherever it is mounted, or else the stand-in folder."""
