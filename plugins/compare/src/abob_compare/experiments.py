@@ -52,8 +52,10 @@ def _traveling(sigma: float = 0.001, **more: Any) -> State:
     return _synthetic("traveling", sigma=sigma, **more)
 
 
-def _storage(**more: Any) -> State:
-    return {"adapter": "replay", "recording": "paper", "steps": 10**5, "horizon": 10**5, **more}
+def _storage(highest: int, **more: Any) -> State:
+    """Map 0 to the `highest` throughput that is replayed, rounded up, onto the paper's [0, 1]."""
+    rounds = {"steps": 10**5, "horizon": 10**5, "reward_range": [0, highest]}
+    return {"adapter": "replay", "recording": "paper", **rounds, **more}
 
 
 def _printed(flat: str, abob: str, clusters: int = 16) -> dict[Contender, str]:
@@ -133,17 +135,17 @@ def experiments() -> dict[str, Experiment]:
             ["pairs"],
         ),
         "storage": Experiment(
-            "Storage, replayed from abob's recording. The paper's figures are of another system",
+            "Storage, replayed, in MB/s. The paper's figures are of another system, in [0, 1]",
             [
                 Panel(
                     "Six workloads",
-                    _storage(phase=10_000),
+                    _storage(3300, phase=10_000),
                     line_up(["tsallis", "exp3"], [(4,), (16,), (64,)]),
                     _printed("7584 ± 79", "5543 ± 21"),
                 ),
                 Panel(
                     "One workload",
-                    _storage(workload="mixed"),
+                    _storage(1900, workload="mixed"),
                     line_up(["tsallis", "exp3"], _ROOT),
                     _printed("5587 ± 26", "3708 ± 45"),
                 ),
