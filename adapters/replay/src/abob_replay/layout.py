@@ -217,8 +217,8 @@ def _time(rest: Sheet) -> Column | None:
 
 
 def _only_metric(sheet: Sheet, rest: Sheet) -> Column:
-    time = _time(rest)
-    likely = [c for c in rest.columns if c is not time and sounds_measured(c)]
+    likely = [c for c in rest.columns if c.key not in (*STEPS, *_TIMES, *_ELAPSED)]
+    likely = [c for c in likely if sounds_measured(c) and not _holds_times(c)]
     if len(likely) != 1:
         raise AbobError(
             f"{sheet.header}: name the column to tune with --metric. The columns: {_listed(sheet)}"
