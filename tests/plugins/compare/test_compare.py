@@ -1,9 +1,11 @@
+import contextlib
 import csv
 import json
 from pathlib import Path
 
 import joblib
 import numpy as np
+import psutil
 import pytest
 from joblib.parallel import ThreadingBackend
 from scipy import stats
@@ -26,7 +28,7 @@ from abob_core import (
 from abob_core.cli import flags
 from abob_synthetic.simulation import Synthetic, SyntheticOptions
 from abob_ucb.ucb1 import Ucb1
-from harness import abob
+from harness import abob, eventually, running
 
 SMALL = "compare --adapter synthetic --arms 16 --partitioner grid --steps 200 --seeds 2"
 JOB = {"adapter": "synthetic", "arms": 16, "partitioner": "grid", "algo": "ucb", "steps": 50}
@@ -56,6 +58,21 @@ def test_it_prints_a_table_and_writes_csv_and_plots_from_several_processes(tmp_p
     assert np.mean(ends[:2]) == pytest.approx(float(flat["regret"]))
     for name in ("steps.png", "clusters.png"):
         assert (folder / name).read_bytes().startswith(b"\x89PNG")
+
+
+def test_sigterm_ends_the_workers_too_and_leaves_no_folder(tmp_path):
+    def working(process):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return process.status() != psutil.STATUS_ZOMBIE
+
+    with running(*SMALL.split(), "--steps", 10**7, "--jobs", 2, cwd=tmp_path) as command:
+        children = psutil.Process(command.pid).children
+        eventually(lambda: sum("LokyProcess" in str(own.cmdline()) for own in children()) == 2)
+        workers = children()
+        command.terminate()
+        assert command.wait() == 130
+        eventually(lambda: not any(map(working, workers)))
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_seed_gives_the_regret_that_abob_tune_gives(run, registry):

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import secrets
 import tempfile
 import time
 from collections.abc import Sequence
@@ -136,7 +137,8 @@ def _contenders(
 def _claim(output: Path | None) -> Path:
     """Make sure of the folder before the runs, so that they are not made in vain."""
     if output is None:
-        output = Path(tempfile.mkdtemp(prefix=time.strftime("abob-compare-%Y%m%d-%H%M-"), dir="."))
+        name = f"abob-compare-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+        return writable(Path()) / name
     folder = writable(output)
     if taken := [name for name in _FILES if os.path.lexists(folder / name)]:
         raise AbobError(f"{folder} already holds {taken[0]}; name another folder with --output")
@@ -157,6 +159,7 @@ def writable(output: Path) -> Path:
 
 
 def _write(folder: Path, results: Sequence[Score], metric: Metric) -> None:
+    folder.mkdir(exist_ok=True)
     summaries = [{"metric": metric.name, **tables.summary(score)} for score in results]
     tables.write_csv(folder / "summary.csv", summaries)
     tables.write_csv(folder / "curves.csv", [r for score in results for r in tables.curves(score)])

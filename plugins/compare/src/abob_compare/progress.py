@@ -1,5 +1,6 @@
 """Progress on standard error: a bar on a terminal, and a line for each tenth in a pipe."""
 
+import signal
 import sys
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
@@ -10,7 +11,18 @@ T = TypeVar("T")
 
 
 def counted(runs: Iterable[T], total: int) -> Iterator[T]:
-    """Pass the runs on as they finish, and show how many have."""
+    """Pass the runs on as they finish, and show how many have. Call it in the main thread.
+
+    Meanwhile SIGTERM acts as Ctrl-C does, so that joblib ends its workers too.
+    """
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield from _shown(runs, total)
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def _shown(runs: Iterable[T], total: int) -> Iterator[T]:
     if sys.stderr.isatty():
         from rich import console, progress
 
