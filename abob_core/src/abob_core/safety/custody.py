@@ -1,6 +1,7 @@
 """Every write to a live system goes through here, and so does the last one, which undoes them."""
 
 import contextlib
+import logging
 import time
 from collections.abc import Mapping
 from typing import Any, Self
@@ -34,6 +35,7 @@ class Custody:
         self._expected: Mapping[str, Any] | None = dict(self._originals)
         self._fresh_until = 0.0
         self._written = False
+        self._conceded: set[str] = set()
 
     def apply(self, config: Mapping[str, Any]) -> Config:
         """Set these knobs, with the rest at the baseline. Return the values that took effect."""
@@ -61,6 +63,7 @@ class Custody:
         self._expected, self._fresh_until = now, time.monotonic() + _FRESH
         if theirs:
             self._originals.update(theirs)
+            self._conceded.update(theirs)
             if self._protection is not None:
                 self._protection.concede(theirs)
             changes = ", ".join(f"{name} to {value!r}" for name, value in theirs.items())
@@ -83,6 +86,9 @@ class Custody:
             with contextlib.suppress(Exception):
                 self.verify()
             failed = put_back(self._applier, self._originals)
+        # Someone else's value may not stand beside the originals, and it is not ours to undo.
+        if lost := {name: failed.pop(name) for name in self._conceded & failed.keys()}:
+            logging.getLogger("abob").warning("someone else's change: %s", show_failures(lost))
         advice = "set them by hand"
         if self._protection is not None:
             self._protection.settle(failed)

@@ -33,6 +33,16 @@ def target_of(applier: Applier, name: str, job: Job) -> Target:
 
 def put_back(applier: Applier, originals: Mapping[str, Any]) -> dict[str, str]:
     """Restore as many settings as can be, read them back, and say why for each of the rest."""
+    failed = _attempt(applier, originals)
+    # One setting may bound another, so that it can go back only once the other has.
+    while 0 < len(failed) < len(originals):
+        before, failed = failed, _attempt(applier, originals)
+        if len(failed) >= len(before):
+            break
+    return failed
+
+
+def _attempt(applier: Applier, originals: Mapping[str, Any]) -> dict[str, str]:
     errors = _write(applier, originals)
     try:
         now = snapshot(applier)
