@@ -61,8 +61,12 @@ class Assembly:
             options = instantiate(plugin.options, name, self.options.get(name, {}))
             self.plugins[name] = plugin, options
         plugin, options = self.plugins[name]
+        return plugin.factory(self.context(options))
+
+    def context(self, options: Any) -> BanditContext:
+        """Return what a factory is given."""
         self.coordinates.flags.writeable = False
-        context = BanditContext(
+        return BanditContext(
             coordinates=self.coordinates,
             columns=self.columns,
             rng=self.rng,
@@ -74,7 +78,6 @@ class Assembly:
             bandit=self.bandit,
             hierarchy=self.hierarchy,
         )
-        return plugin.factory(context)
 
     def hierarchy(self, parent: str, child: str) -> Bandit:
         """Build ABoB. One cluster is the flat child, and one arm to a cluster the flat parent."""

@@ -8,7 +8,7 @@ from typing import cast
 
 import click
 
-from abob_core.cli import listing, runs, scripts
+from abob_core.cli import listing, runs, scaffold, scripts
 from abob_core.cli.display import printable
 from abob_core.cli.flags import current_registry
 from abob_core.errors import AbobError, unknown
@@ -63,6 +63,7 @@ def abob() -> None:
 
 
 abob.add_command(listing.plugins)
+abob.add_command(scaffold.new_plugin)
 
 
 class _Warnings(logging.Handler):

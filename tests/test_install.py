@@ -1,0 +1,109 @@
+"""Fresh environments outside the checkout, used as a new user would. Run with `-m install`."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from harness import ROOT, require, require_root
+
+pytestmark = pytest.mark.install
+SYSTEM_PYTHON = "/usr/bin/python3"
+"""Unlike one in root's home, any user can run it."""
+MAIN_JOB = ("tune", "--adapter", "storage", "--algo", "tsallis")
+
+
+class Environment:
+    def __init__(self, folder, *requirements):
+        self.folder, self.bin = folder, folder / "venv/bin"
+        recent = [SYSTEM_PYTHON, "-c", "import tomllib"]
+        usable = os.path.exists(SYSTEM_PYTHON) and subprocess.run(recent).returncode == 0
+        self.for_anyone = usable
+        python = SYSTEM_PYTHON if usable else sys.executable
+        subprocess.run([python, "-m", "venv", "--without-pip", folder / "venv"], check=True)
+        self.install(*requirements)
+
+    def install(self, *requirements):
+        pip = [sys.executable, "-m", "pip", "--python", self.bin / "python"]
+        self.run(*pip, "install", "-q", "--no-compile", *requirements)
+
+    def run(self, *command, **popen):
+        popen = {"cwd": self.folder, **popen}
+        done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **popen)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    def abob(self, *args, **popen):
+        return json.loads(self.run(self.bin / "abob", *args, "--json", **popen))
+
+
+@pytest.fixture(scope="module")
+def outside():
+    with tempfile.TemporaryDirectory() as folder:
+        os.chmod(folder, 0o755)
+        yield Path(folder)
+
+
+def fresh(outside, name, *requirements):
+    (outside / name).mkdir()
+    return Environment(outside / name, *requirements)
+
+
+@pytest.fixture(scope="module")
+def wheel(outside):
+    build = [sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", outside, ROOT]
+    subprocess.run(build, check=True)
+    return fresh(outside, "wheel", *outside.glob("*.whl"))
+
+
+def test_from_a_wheel_a_user_without_root_or_a_home_confirms_a_gain(wheel):
+    require_root()
+    require(wheel.for_anyone, f"needs Python 3.11 as {SYSTEM_PYTHON}")
+    nobody = {"user": 65534, "group": 65534, "extra_groups": [], "env": {"HOME": "/nonexistent"}}
+    result = wheel.abob(*MAIN_JOB, **nobody)
+    shutil.rmtree(result["run_dir"])
+    assert result["gain"]["verdict"] == "better"
+    assert wheel.abob("plugins")["failures"] == {}
+
+
+def test_from_a_git_url_the_main_job_runs(outside):
+    require((ROOT / ".git").exists(), "needs a git checkout")
+    assert fresh(outside, "git", f"git+file://{ROOT}").abob(*MAIN_JOB, "--steps", 20)["best"]
+
+
+def test_a_slim_install_has_just_its_parts_and_runs_the_main_job(outside):
+    parts = ["abob_core", "plugins/tsallis", "plugins/kmeans", "adapters/storage"]
+    slim = fresh(outside, "slim", *(ROOT / part for part in parts))
+    providers = {row["provider"].split()[0] for row in slim.abob("plugins")["plugins"]}
+    assert providers == {"abob_tsallis", "abob_kmeans", "abob_storage"}
+    assert slim.abob("tune", "--adapter", "storage", "--steps", 20)["algo"] == "tsallis"
+
+
+@pytest.mark.parametrize("kind", ["adapter", "bandit", "partitioner", "reward"])
+def test_a_new_plugin_installs_passes_its_tests_and_tunes(kind, wheel):
+    name = f"my-{kind}"
+    advice = wheel.run(wheel.bin / "abob", "new-plugin", name, "--kind", kind)
+    wheel.install(wheel.folder / name)
+    assert name in {row["name"] for row in wheel.abob("plugins")["plugins"]}
+    assert " passed" in wheel.run(wheel.bin / "pytest", "-q", cwd=wheel.folder / name)
+    assert wheel.abob(*advice.splitlines()[-1].split()[1:], "--steps", 20)["best"]
+
+
+def test_the_tutorial_works_as_written(wheel):
+    tutorial = (ROOT / "docs/tutorial.md").read_text()
+    (source,) = re.findall(r"```python\n(import sqlite3.*?)```", tutorial, re.S)
+    begin, end = re.findall(r"```sh\n(.*?)```", tutorial, re.S)
+    (wheel.bin / "pip").write_text(
+        f'#!/bin/sh\nexec {sys.executable} -m pip --python {wheel.bin}/python "$@"'
+    )
+    (wheel.bin / "pip").chmod(0o755)
+    shell = {"env": {**os.environ, "PATH": f"{wheel.bin}:{os.environ['PATH']}"}}
+    wheel.run("sh", "-ec", begin, **shell)
+    (wheel.folder / "sqlite/src/abob_sqlite/__init__.py").write_text(source)
+    assert "scans_per_s" in wheel.run("sh", "-ec", end, **shell)
