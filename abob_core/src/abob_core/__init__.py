@@ -10,7 +10,7 @@ from abob_core.descriptors import (
     PartitionerPlugin,
     RewardSourcePlugin,
 )
-from abob_core.errors import AbobError, NoMeasurement, Refused
+from abob_core.errors import AbobError, NoMeasurement, Refused, unknown
 from abob_core.hookspecs import hookimpl
 from abob_core.knobs import Choice, Config, Float, Int, Knob
 from abob_core.learning import (
@@ -112,4 +112,5 @@ __all__ = [
     "resume",
     "run_command",
     "tune",
+    "unknown",
 ]

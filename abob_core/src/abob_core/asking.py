@@ -5,6 +5,7 @@ import fcntl
 import os
 import time
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -72,8 +73,10 @@ def tell(
 
 
 def _check_same(given: Job, stored: Job, settings: Mapping[str, Any]) -> None:
-    for name, value in settings.items():
-        if value and getattr(given, name) != getattr(stored, name):
+    given, stored = (replace(j, direction=j.direction or "maximize") for j in (given, stored))
+    for key in (key for key, value in settings.items() if value != {}):
+        name = "direction" if key == "minimize" else key
+        if getattr(given, name) != getattr(stored, name):
             raise AbobError(
                 f"the run in {stored.run_dir} was started with another value for {name}; "
                 "repeat the first options, give none, or name a new folder"

@@ -28,6 +28,7 @@ def build(plugin: Descriptor, job: Job) -> Any:
     context = SystemContext(
         options=instantiate(plugin.options, plugin.name, job.options.get(plugin.name, {})),
         knobs=job.named_knobs,
+        arms=job.arms,
         metric=job.metric,
         direction=job.direction,
         rng=generator(job.seed or 0, Stream.SYSTEM),

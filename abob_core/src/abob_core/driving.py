@@ -1,6 +1,6 @@
 """For command plugins that drive or present runs of their own, such as comparisons and fleets."""
 
-from abob_core.cli.display import display
+from abob_core.cli.display import display, printable
 from abob_core.cli.flags import JobCommand, current_registry
 from abob_core.cli.summary import print_result
 from abob_core.installing import install_command
@@ -28,6 +28,7 @@ __all__ = [
     "open_site",
     "orchestrate",
     "print_result",
+    "printable",
     "show_amount",
     "show_config",
 ]

@@ -91,14 +91,17 @@ def _steady_rounds(arms: Labels, values: Array) -> int:
     span = _SHORTEST
     while span < len(values):
         end = min(len(values), span + span // 2)
-        if _differ(index[:end], values[:end], span):
-            return span
+        if _disagreement(index[:end], values[:end], span) > 1:
+            # A change inside a stride passes for noise, and may show only a stride or two later.
+            splits = np.linspace(span // 3, end, 48, endpoint=False, dtype=int).tolist()
+            scores = [_disagreement(index[:end], values[:end], split) for split in splits]
+            return int(splits[max(0, int(np.argmax(scores)) - 1)])
         span = end
     return len(values)
 
 
-def _differ(index: Labels, values: Array, split: int) -> bool:
-    """Test whether the arms' means before and after `split` differ by more than noise."""
+def _disagreement(index: Labels, values: Array, split: int) -> float:
+    """Rate how far the arms' means before and after `split` differ. Above 1 is more than noise."""
     cells = 2 * index + (np.arange(len(index)) >= split)
     size = 2 * (int(index.max()) + 1)
     counts = np.bincount(cells, minlength=size)
@@ -106,9 +109,9 @@ def _differ(index: Labels, values: Array, split: int) -> bool:
     shared = (counts[0::2] > 0) & (counts[1::2] > 0)
     spare = len(values) - np.count_nonzero(counts)
     if not shared.any() or spare < 8:
-        return False
+        return 0.0
     noise = ((values - means[cells]) ** 2).sum() / spare + 1e-18
     gaps = (means[0::2] - means[1::2])[shared]
     weights = 1 / (1 / counts[0::2][shared] + 1 / counts[1::2][shared])
     excess = (weights * gaps**2).sum() / noise - len(gaps)
-    return bool(excess > _DISAGREEMENT * math.sqrt(2 * len(gaps)) + _DISAGREEMENT**2)
+    return float(excess / (_DISAGREEMENT * math.sqrt(2 * len(gaps)) + _DISAGREEMENT**2))

@@ -176,12 +176,14 @@ def _selectable(registry: Registry) -> list[RewardSourcePlugin]:
 
 def reward_source(job: Job, registry: Registry) -> RewardSourcePlugin:
     """Return the source that the job names, or that its options select, or the adapter's own."""
-    selected = (
+    selected = [
         source.name
         for source in _selectable(registry)
         if job.options.get(source.name, {}).get(str(source.selected_by)) is not None
-    )
-    name = job.reward or next(selected, None)
+    ]
+    if job.reward is None and len(selected) > 1:
+        raise AbobError(f"there are options for {' and '.join(selected)}; pick one with --reward")
+    name = job.reward or next(iter(selected), None)
     if name is None and job.adapter not in registry.names(RewardSourcePlugin):
         flags = [f"--{str(s.selected_by).replace('_', '-')}" for s in _selectable(registry)]
         ways = " or ".join([*flags, f"--reward ({', '.join(registry.names(RewardSourcePlugin))})"])

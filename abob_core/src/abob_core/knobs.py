@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass
-from decimal import Decimal
+from fractions import Fraction
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -114,12 +114,12 @@ class _Range:
 
     def admits(self, value: Value) -> bool:
         """Say whether `value` lies within the range."""
-        return is_number(value) and self.low <= float(value) <= self.high
+        return is_number(value) and self.low <= value <= self.high  # type: ignore[operator]
 
 
-def _exact(number: float) -> Decimal:
+def _exact(number: float) -> Fraction:
     # As it was written, so that 0.1 goes three times into 0.3.
-    return Decimal(repr(number))
+    return Fraction(repr(number))
 
 
 @dataclass(frozen=True)

@@ -137,6 +137,8 @@ class SystemContext:
     """An instance of the descriptor's options class, or None."""
     knobs: Mapping[str, Knob | None] = field(default_factory=dict)
     """The knobs that the user named. None leaves the range to the applier."""
+    arms: int = 256
+    """The most arms that the user wants, for a simulation that makes its own space."""
     metric: str | None = None
     """The metric that the user named."""
     direction: Direction | None = None

@@ -91,6 +91,7 @@ class JobCommand(click.Command):
 
     def __init__(self, *args: Any, omit: Collection[str] = (), **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        self._omit = omit
         own = self.params
         core = (option for name, option in CORE_OPTIONS.items() if name not in omit)
         job_file = click.Argument([f"{_PREFIX}file"], required=False, metavar="[JOB.toml]")
@@ -98,7 +99,10 @@ class JobCommand(click.Command):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Look ahead for the adapter and the reward source, whose options are flags too."""
-        offered = plain_options(_chosen(args), current_registry())
+        chosen = _chosen(args)
+        offered = plain_options(chosen, current_registry())
+        if "reward" in self._omit:
+            offered = [pair for pair in offered if pair[0] == chosen.get("adapter")]
         taken = super().get_params(ctx)
         sections: dict[str, list[click.Option]] = {}
         for plugin, option in offered:
@@ -118,7 +122,8 @@ class JobCommand(click.Command):
         """Give each plugin's flags a section of their own."""
         sections = {f"Options of {name}": f for name, f in ctx.meta.get("abob.flags", {}).items()}
         for title, flags in {"Options": super().get_params(ctx), **sections}.items():
-            if rows := [row for flag in flags if (row := flag.get_help_record(ctx))]:
+            shown = (flag.get_help_record(ctx) for flag in flags if isinstance(flag, click.Option))
+            if rows := [row for row in shown if row]:
                 with formatter.section(title):
                     formatter.write_dl(rows)
 

@@ -1,0 +1,177 @@
+import codecs
+import json
+import os
+import pty
+import signal
+import subprocess
+
+import pytest
+
+from abob_core import RunLog
+from abob_core.cli.main import main
+from abob_core.installing import as_env, as_sysctl
+from harness import abob, abob_error, abob_json, running
+
+JOB = """# Tuning, as in Malmö
+adapter = "files"
+metric = "speed"
+algo = "tsallis"
+partitioner = "grid"
+knob = ["a=2..4", "b"]
+guard = "heat < 9"
+minimize = true
+steps = 12
+run-dir = "run"
+
+[files]
+folder = "knobs"
+"""
+
+
+def test_version_is_printed():
+    assert abob("--version").stdout.startswith("abob 0.")
+
+
+def test_help_shows_the_chosen_adapters_options():
+    assert "--workload" not in abob("tune", "--help").stdout
+    for args in (("--adapter", "storage", "--help"), ("--help", "--adapter=storage")):
+        assert "--workload NAME" in abob("tune", *args).stdout.partition("Options of storage")[2]
+
+
+def test_in_a_pipe_progress_is_a_few_plain_lines_and_the_summary_stands_alone(files):
+    done = abob(*files.tune("--duration", "3s"))
+    assert 2 <= len(done.stderr.splitlines()) <= 5
+    assert "best so far" in done.stderr
+    assert "\x1b" not in done.stderr + done.stdout
+    for expected in ("baseline", "Gain confirmed", "95% interval", str(files.run_dir)):
+        assert expected in done.stdout
+
+
+def test_on_a_terminal_progress_is_live_and_ctrl_c_gives_the_summary(files):
+    ours, theirs = pty.openpty()
+    environment = {**os.environ, "TERM": "xterm"}
+    with running(*files.tune(), stderr=theirs, env=environment) as process:
+        os.close(theirs)
+        screen = b""
+        while screen.count(b"best so far: a=") < 3:
+            screen += os.read(ours, 4096)
+        process.send_signal(signal.SIGINT)
+        output = process.communicate(timeout=120)[0]
+    os.close(ours)
+    assert b"\x1b[2K" in screen
+    assert process.returncode == 0
+    assert "The gain is not confirmed" in output
+    assert abob_json("resume", files.run_dir, "--steps", 0)["gain"]["verdict"] == "better"
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        str.encode,
+        lambda text: codecs.BOM_UTF8 + text.replace("\n", "\r\n").encode(),
+        lambda text: text.encode("utf-16"),
+        lambda text: text.encode("cp1252"),
+    ],
+)
+def test_a_job_file_works_however_it_was_saved_and_flags_win(save, files, tmp_path, capsys):
+    (tmp_path / "job.toml").write_bytes(save(JOB))
+    assert main(["tune", str(tmp_path / "job.toml"), "--steps", "7", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["steps"], result["direction"]) == (7, "minimize")
+    with RunLog(files.run_dir) as log:
+        assert (len(log.space), log.job["guards"]) == (24, ["heat < 9"])
+
+
+def test_untuned_knobs_stay_at_the_baseline(files):
+    result = abob_json(*files.tune("--steps", 20, "--knob", "a=5,6"))
+    assert (result["best"], result["baseline"]) == ({"a": 6}, {"a": 0})
+    assert result["best_metrics"]["speed"] == 200 - (9 - 3) ** 2
+
+
+def test_set_reaches_a_plugins_option(files):
+    job = [
+        "tune",
+        "--adapter",
+        "files",
+        "--set",
+        f"files.folder={files.folder}",
+        "--metric",
+        "heat",
+    ]
+    assert abob_json(*job, "--dry-run")["current"] == files.originals
+
+
+@pytest.mark.parametrize(
+    ("more", "cause"),
+    [
+        (["--adapter", "storag"], "Did you mean 'storage'?"),
+        (["--algo", "tsalis"], "Did you mean 'tsallis'?"),
+        (["--stpes", "3"], "--steps"),
+        (["--steps", "many"], "steps: expected a whole number"),
+        (["--steps", "-1"], "at least 0"),
+        (["--duration", "0s"], "longer than 0"),
+        (["--knob", "a=5..2"], "inverted"),
+        (["--knob", "a=0..4:log"], "above 0"),
+        (["--knob", "a=1..99"], "beyond what the adapter allows: a=1..8"),
+        (["--knob", "a=1.0..4.0"], "beyond what the adapter allows"),
+        (["--knob", "c"], "unknown knob 'c'"),
+        (["--knob", "a", "--knob", "a"], "named twice"),
+        (["--clusters", "65"], "more than the 64 arms"),
+        (["--arms", "1000000"], "at most 250,000"),
+        (["--baseline-share", "1.5"], "share"),
+        (["--set", "files.foldr=x"], "Did you mean 'folder'?"),
+        (["--set", "file.folder=x"], "Did you mean 'files'?"),
+        (["--set", "folder"], "PLUGIN.OPTION=VALUE"),
+        (["--run-dir", "/dev/null/run"], "cannot write the run folder"),
+        (["missing.toml"], "cannot read the job file"),
+    ],
+)
+def test_bad_input_is_one_line_before_anything_is_touched(more, cause, files, state_dir, capsys):
+    assert main([*map(str, files.tune()), *more]) != 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+    assert sorted(path.name for path in files.folder.iterdir()) == ["a", "b"]
+    assert not files.run_dir.exists()
+    assert not list(state_dir.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('adapter = "storage"\nstesp = 3', "unknown option 'stesp'. Did you mean 'steps'?"),
+        ('adapter = "storage"\n[storage]\npth = "x"', "Did you mean 'path'?"),
+        ("adapter = storage", "line 1"),
+        ('adapter = "storage"\nkeep = "perhaps"', "true or false"),
+        ("adapter = [1]", "adapter"),
+        ("", "--adapter"),
+    ],
+)
+def test_a_bad_job_file_is_one_line(text, cause, tmp_path, capsys):
+    (tmp_path / "job.toml").write_text(text)
+    assert main(["tune", str(tmp_path / "job.toml")]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+
+
+def test_an_existing_run_folder_is_refused_and_best_prints_it_for_installing(files):
+    best = abob_json(*files.tune("--steps", 10))["best"]
+    assert "already exists" in abob_error(*files.tune())
+    assert "not empty" in abob_error(*files.tune(run_dir=files.folder))
+    printed = {
+        f: abob("best", files.run_dir, "--format", f).stdout for f in ("json", "env", "sysctl")
+    }
+    assert json.loads(printed["json"]) == best
+    assert printed["env"] == "a={a}\nb={b}\n".format(**best)
+    assert printed["sysctl"] == "a = {a}\nb = {b}\n".format(**best)
+
+
+def test_users_text_stays_text_when_installed(tmp_path):
+    value = "x'; touch owned; echo '$HOME\n"
+    script = as_env({"my knob": value}) + '\nprintf %s "$my_knob"'
+    assert subprocess.check_output(["sh", "-c", script], cwd=tmp_path, text=True) == value
+    with pytest.raises(Exception, match="does not fit"):
+        as_sysctl({"key": "1\nkernel.panic = 1"})
+
+
+def test_an_unknown_command_suggests_the_nearest():
+    assert "Did you mean 'tune'?" in abob_error("tuen")
