@@ -96,3 +96,18 @@ def test_a_timed_trace_keeps_its_own_order_of_workloads(replay):
     assert [replay(text).sample(0, step) for step in range(4)] == [1, 5, 6, 3]
     alone = replay(text.replace(",,", ",b,"), workload="a")
     assert [alone.sample(0, step) for step in range(alone.length())] == [1, 3]
+
+
+def test_numbered_arms_are_the_knob_where_there_is_no_other(replay):
+    assert replay("step,arm,reward\n0,0,1\n1,1,2\n").space().names == ("arm",)
+    assert replay("step,arm,x,reward\n0,0,4,1\n1,1,8,2\n").space().names == ("x",)
+
+
+@pytest.mark.parametrize("name", ["Time (ms)", "ts_epoch", "elapsed", "t"])
+def test_a_clock_goes_by_many_names(replay, name):
+    assert replay(f"{name},x,iops\n0,1,0\n5,2,1\n10,1,8\n").sample(0, 1) == 4
+
+
+def test_a_swept_t_is_not_silently_a_clock(replay, caplog):
+    assert replay(table("t,batch,score", [(*c, 1) for c in GRID])).length() == 1000
+    assert "column 't' is left out" in caplog.text

@@ -63,6 +63,7 @@ SAVED = {
     "index saved twice": "Unnamed: 0," + HEADER + "".join(f"{i},{r}" for i, r in enumerate(ROWS)),
     "TRUE and False": CLEAN.replace("true", "TRUE", 1).replace("false", "False"),
     "whole numbers with a point": CLEAN.replace("4096", "4096.0", 1),
+    "values as formulas": CLEAN.replace(",4096,", ',="4096",'),
     "typographic minus": CLEAN.replace("-20", "−20"),
     "accountant's minus": CLEAN.replace("-20", "(20)"),
     "units in the cells": HEADER + BODY.replace("\n", " MB/s\n"),
@@ -163,7 +164,9 @@ def test_values_that_only_resemble_numbers_stay_text(replay, values):
     assert [str(config["x"]) for config in replay(text).space()] == values
 
 
-@pytest.mark.parametrize("cell", ["", "NaN", "inf", "n/a", "timeout", "#DIV/0!", "Err:502"])
+@pytest.mark.parametrize(
+    "cell", ["", "NaN", "inf", "1.79e308", "n/a", "timeout", "#DIV/0!", "Err:502"]
+)
 def test_a_failed_measurement_is_counted_and_never_zero(read, caplog, cell):
     text = f"x,score\n1,5\n1,{cell}\n2,{cell}\n3,7\n"
     assert read(text) == [({"x": 1}, 5), ({"x": 3}, 7)]
@@ -215,3 +218,7 @@ def test_decompression_stops_at_the_size_limit(refusal, monkeypatch):
 def test_rows_are_limited_too(refusal, monkeypatch):
     monkeypatch.setattr(sheet, "MAX_ROWS", 2)
     assert "more than 2 rows" in refusal(CLEAN)
+
+
+def test_a_title_as_wide_as_the_table_is_not_its_header(read):
+    assert read("Results, by thread\nthreads,iops\n1,5\n") == [({"threads": 1}, 5)]

@@ -58,7 +58,9 @@ def assemble(
         kept = _under_every_workload(sheet, rows, arms, workloads, names)
         arms = combinations([arms[kept]], len(kept))
         rewards = Table(arms, workloads[kept], values[kept], options.phase, direction)
-    space = _space(sheet, settings, kept[np.unique(arms, return_index=True)[1]])
+    examples = np.empty(arms.max() + 1, dtype=np.intp)
+    examples[arms] = kept
+    space = _space(sheet, settings, examples)
     described = Metric(metric or own_name, unit or sheet.units.get(own_name, ""), direction)
     return Recording(space, described, rewards)
 
@@ -112,7 +114,7 @@ def _measurements(sheet: Sheet, layout: Layout, rows: Labels) -> tuple[Labels, A
         verdicts = layout.verdict.cells(rows)
         sound = np.array([key(text) in layout.successes for text in verdicts.texts])[verdicts.codes]
     if sound.any():
-        values[sound], unit = amounts(sheet, layout.metric, layout.metric.cells(rows[sound]))
+        values[sound], unit = amounts(sheet, layout.metric, rows[sound])
     if (failed := np.isnan(values)).any():
         first = int(failed.argmax())
         column = layout.metric if sound[first] or layout.verdict is None else layout.verdict

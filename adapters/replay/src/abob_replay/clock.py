@@ -9,7 +9,7 @@ import numpy as np
 from abob_core import Array, Labels
 from abob_replay.layout import STEPS
 from abob_replay.sheet import MAX_ROWS, Column, Sheet
-from abob_replay.times import is_dated, moments
+from abob_replay.times import moments
 
 _EPOCH = 1e8
 _MAY_COUNT_REPEATS = ("iteration", "iter", "epoch", "steps")
@@ -39,12 +39,11 @@ def read_clock(
         cells = column.cells(failed)
         timed = np.array([bool(re.search(r"\d", text)) for text in cells.texts])
         rows = np.union1d(measured, failed[timed[cells.codes]])
-    cells = column.cells(rows)
-    times = moments(sheet, column, cells)
+    times, dated = moments(sheet, column, rows)
     rounds, own = np.unique(times), times[np.searchsorted(rows, measured)]
     if len(rounds) == 1:
         return None
-    absolute = is_dated(cells.texts[0]) or rounds[0] > _EPOCH
+    absolute = dated or rounds[0] > _EPOCH
     if not absolute and (doubt := _doubt(column, own, series)):
         _log.warning("%s: column %r %s", sheet.header, column.name, doubt)
         return None
@@ -62,6 +61,8 @@ def _doubt(column: Column, times: Array, series: Labels) -> str | None:
         return (
             "is taken to number the repeats; name it 'step' if it is a clock, or in --knob-columns"
         )
+    if column.key == "t" and distinct <= _FEW_REPEATS and np.diff(np.unique(times), 2).any():
+        return "is left out; name it 'time' if it is a clock, or in --knob-columns"
     whole = bool((times % 1 == 0).all())
     if column.key in STEPS or (whole and distinct <= len(times) / 2):
         return None

@@ -109,7 +109,8 @@ def _find_header(data: bytes, delimiter: str, metric: str | None) -> _Header | N
         numbers = any(_NUMERIC.fullmatch(c) or _WITH_UNIT.fullmatch(c) for r in below for c in r)
         if delimiter != " " or (alike and numbers):
             names = [cells[0].lstrip("#").strip(), *cells[1:]]
-            merit = delimiter != " ", numbers, alike, 2 * filled + has_metric
+            on_top = bool(below) and any(map(_NUMERIC.fullmatch, below[0]))
+            merit = delimiter != " ", numbers, alike, 4 * filled + 2 * has_metric + on_top
             found.append(_Header(merit, delimiter, line, names))
     return max(found, key=lambda header: header.merit, default=None)
 

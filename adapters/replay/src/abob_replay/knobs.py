@@ -33,7 +33,12 @@ def combinations(columns: Iterable[Labels], rows: int) -> Labels:
     """Number the distinct combinations of some columns' codes from 0, in sorted order."""
     combined = np.zeros(rows, dtype=np.intp)
     for codes in columns:
-        combined = np.unique(combined * (codes.max() + 1) + codes, return_inverse=True)[1]
+        combined = combined * (codes.max() + 1) + codes
+        if combined.max() <= rows:
+            # Counting is faster than sorting, where the combinations are few.
+            combined = (np.cumsum(np.bincount(combined) > 0) - 1)[combined]
+        else:
+            combined = np.unique(combined, return_inverse=True)[1]
     return combined
 
 
@@ -65,6 +70,9 @@ def _holds_lists(sheet: Sheet, cells: Cells) -> bool:
 
 
 def _value(text: str, decimal: str) -> Value:
+    if text.startswith('="') and text.endswith('"'):
+        # How programs keep Excel from changing a value.
+        text = text[2:-1]
     if text.lower() in _TRUTH:
         return _TRUTH[text.lower()]
     # Such as a file mode or a mask, whose zeros matter.

@@ -12,8 +12,15 @@ from abob_replay.times import is_dated
 
 STEPS = ("step", "steps", "round", "timestep", "time_step")
 _TIMES = ("timestamp", "time_stamp", "datetime", "date_time", "time", "ts", "t", "date", "epoch")
-_ELAPSED = ("elapsed", "elapsed_s", "time_s", "seconds", "unix_time", "iteration", "iter")
-_WORKLOADS = ("workload", "workloads", "workload_name", "workload_id", "scenario")
+_ELAPSED = (
+    *("elapsed", "seconds", "unix_time", "unix_timestamp", "iteration", "iter"),
+    *(
+        f"{name}_{unit}"
+        for name in ("timestamp", "ts", "epoch", "elapsed", "time", "t")
+        for unit in ("s", "sec", "seconds", "ms", "us", "ns", "epoch", "unix", "utc")
+    ),
+)
+_WORKLOADS = ("workload", "workloads", "workload_name", "workload_id", "scenario", "phase")
 _SUCCESS = frozenset(
     [
         "ok",
@@ -192,7 +199,7 @@ def _plain(sheet: Sheet, chosen: Column | None, knobs: list[Column]) -> Layout:
         and not is_bookkeeping(column)
         and not _holds_times(column)
         and column is not layout.time
-    ]
+    ] or [column for column in rest.columns if column.key == "arm"]
     return layout
 
 
@@ -217,8 +224,10 @@ def _time(rest: Sheet) -> Column | None:
 
 
 def _only_metric(sheet: Sheet, rest: Sheet) -> Column:
-    likely = [c for c in rest.columns if c.key not in (*STEPS, *_TIMES, *_ELAPSED)]
-    likely = [c for c in likely if sounds_measured(c) and not _holds_times(c)]
+    measured = [c for c in rest.columns if sounds_measured(c) and not _holds_times(c)]
+    likely = [c for c in measured if c.key not in (*_TIMES, *_ELAPSED, *STEPS)]
+    # A time that comes last is a result, where one that comes first is a clock.
+    likely = likely or [c for c in measured if c is rest.columns[-1] and c.key not in STEPS]
     if len(likely) != 1:
         raise AbobError(
             f"{sheet.header}: name the column to tune with --metric. The columns: {_listed(sheet)}"

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from abob_core import AbobError, Array
+from abob_core import AbobError, Array, Labels
 from abob_replay.sheet import Cells, Column, Sheet
 
 
@@ -22,6 +22,8 @@ _NOTATIONS = {".": _notation(".", ", '’"), ",": _notation(",", ". '’")}
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _AMOUNT = re.compile(r"([$€£¥]?) ?([-+(]?[\d.,][\d.,'’ ]*?(?:[eE][-+]?\d+)?[-)]?) ?(\D*)")
 _FAILURE = re.compile(r"(?i)^#|err|fail|time.?out|timed|kill|exit|crash|abort|signal|exception")
+_STANDS_FOR_INFINITY = 1e300
+"""Programs record a failure as the largest float."""
 _log = logging.getLogger("abob")
 
 
@@ -89,27 +91,36 @@ def decimal_mark(sheet: Sheet, column: Column, cells: Cells) -> str:
     return mark
 
 
-def amounts(sheet: Sheet, column: Column, cells: Cells) -> tuple[Array, str]:
+def amounts(sheet: Sheet, column: Column, rows: Labels) -> tuple[Array, str]:
     """Return each row's number, and the unit that they carry. Empty or failed is NaN."""
-    values, unit = _ordinary(sheet, cells.texts), ""
+    values, unit = _ordinary(sheet, column, rows), ""
     if values is None:
+        cells = column.cells(rows)
         values, unit = _written(sheet, column, cells)
-    values[~np.isfinite(values)] = np.nan
-    return values[cells.codes], unit
+        values = values[cells.codes]
+    values[np.abs(values) > _STANDS_FOR_INFINITY] = np.nan
+    return values, unit
 
 
-def _ordinary(sheet: Sheet, texts: list[str]) -> Array | None:
-    """Read what programs write, several times faster than `_written` would."""
-    if sheet.delimiter != "," and all(_EITHER.fullmatch(t) for t in texts if "." in t):
-        return None
-    values = np.full(len(texts), np.nan)
-    for place, text in enumerate(texts):
+def _ordinary(sheet: Sheet, column: Column, rows: Labels) -> Array | None:
+    """Read what programs write, in a fraction of the time and memory that `_written` takes."""
+
+    def read(text: str) -> float:
         try:
-            values[place] = float(text)
+            return float(text)
         except ValueError:
-            if not _is_failure(text):
-                return None
-    return values
+            if _is_failure(text):
+                return math.nan
+            raise
+
+    if sheet.delimiter != ",":
+        pointed = next((text for text in column.at(rows) if "." in text), "")
+        if _EITHER.fullmatch(pointed.strip()):
+            return None
+    try:
+        return np.fromiter(map(read, column.at(rows)), float, len(rows))
+    except ValueError:
+        return None
 
 
 def _is_failure(text: str) -> bool:

@@ -37,7 +37,7 @@ def fold(name: str) -> str:
 
 
 class Cells(NamedTuple):
-    """Some rows of a column. Each distinct text is held, and so parsed, once."""
+    """Some rows of a column."""
 
     texts: list[str]
     codes: Labels
@@ -69,13 +69,16 @@ class Column:
         return [cell for cell in map(tidy, itertools.islice(self, 2000)) if cell]
 
     def cells(self, rows: Labels) -> Cells:
-        """Return these rows, which are in rising order."""
+        """Return these rows, in rising order, with each distinct text held, and so parsed, once."""
+        seen: defaultdict[str, int] = defaultdict(itertools.count().__next__)
+        codes = np.fromiter(map(seen.__getitem__, self.at(rows)), np.intp, len(rows))
+        return Cells(list(map(tidy, seen)), codes, rows)
+
+    def at(self, rows: Labels) -> Iterator[str]:
+        """Yield these rows, in rising order, just as the file has them."""
         wanted = np.zeros(rows[-1] + 1, dtype=np.uint8)
         wanted[rows] = 1
-        seen: defaultdict[str, int] = defaultdict(itertools.count().__next__)
-        chosen = itertools.compress(self, wanted.tobytes())
-        codes = np.fromiter(map(seen.__getitem__, chosen), np.intp, len(rows))
-        return Cells(list(map(tidy, seen)), codes, rows)
+        return itertools.compress(self, wanted.tobytes())
 
 
 @dataclass

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import numpy as np
 from dateutil import parser
 
-from abob_core import AbobError, Array
+from abob_core import AbobError, Array, Labels
 from abob_replay.numerals import amounts
 from abob_replay.sheet import Cells, Column, Sheet
 
@@ -24,16 +24,16 @@ def is_dated(text: str) -> bool:
     return bool(_DATED.search(text) or _DATED_IN_WORDS.search(text))
 
 
-def moments(sheet: Sheet, column: Column, cells: Cells) -> Array:
-    """Return each row's time. Only differences have a meaning, and in any one unit."""
-    if is_dated(cells.texts[0]):
-        values = _iso(sheet, column, cells)
-        values = _local(sheet, column, cells) if values is None else values
-    else:
-        values = amounts(sheet, column, cells)[0]
-    if (missing := np.isnan(values)).any():
-        raise _no_time(sheet, column, cells, int(cells.codes[missing.argmax()]))
-    return values
+def moments(sheet: Sheet, column: Column, rows: Labels) -> tuple[Array, bool]:
+    """Return each row's time, in any one unit, and whether they are dates, not mere numbers."""
+    if is_dated(next(column.at(rows))):
+        cells = column.cells(rows)
+        seconds = _iso(sheet, column, cells)
+        return _local(sheet, column, cells) if seconds is None else seconds, True
+    values = amounts(sheet, column, rows)[0]
+    if len(missing := rows[np.isnan(values)]):
+        raise _no_time(sheet, column, column.cells(missing[:1]), 0)
+    return values, False
 
 
 def _no_time(sheet: Sheet, column: Column, cells: Cells, code: int) -> AbobError:

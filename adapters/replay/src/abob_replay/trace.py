@@ -20,7 +20,7 @@ class Trace:
     def __init__(
         self, arms: Labels, moments: Array, values: Array, clock: Array, direction: Direction
     ) -> None:
-        order = np.lexsort((values, moments, arms))
+        order = np.lexsort((moments, arms))
         arms, moments, values = arms[order], moments[order], values[order]
         firsts = np.flatnonzero(np.r_[True, (np.diff(arms) != 0) | (np.diff(moments) != 0)])
         averaged = np.add.reduceat(values, firsts) / np.diff(firsts, append=len(values))
