@@ -27,7 +27,12 @@ class Custody:
         self._applier = applier
         self._protection = protection
         self._snapshots = isinstance(applier, Snapshots)
-        self.baseline = read_knobs(applier)
+        try:
+            self.baseline = read_knobs(applier)
+        except BaseException:
+            if protection is not None:
+                protection.settle({})
+            raise
         if protection is None:
             self._originals = snapshot(applier)
         else:

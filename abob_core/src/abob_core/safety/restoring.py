@@ -52,6 +52,8 @@ def restore(
             continue
         except AbobError as error:
             results.append(Restoration(candidate, failed={"the journal": str(error)}))
+    if chosen and not (results or one_file or chosen.exists()):
+        raise AbobError(f"{chosen} does not exist; name a journal or a run folder, or nothing")
     return results
 
 

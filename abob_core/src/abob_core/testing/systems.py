@@ -74,7 +74,7 @@ class ApplierSuite(Suite):
             effects = {repr(effective) for effective in _tried(custody, configs)}
         expect(
             len(effects) >= min(2, len(configs)),
-            "read() was the same after every apply(); apply() must write, and read() ask the system",
+            "read() was the same after each apply(); apply() must write, and read() ask the system",
         )
 
     def test_the_originals_come_back(self, subject: Subject) -> None:
