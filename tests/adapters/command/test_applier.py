@@ -6,6 +6,7 @@ import pytest
 
 from abob_command.applier import CommandApplier, CommandOptions, install
 from abob_core import AbobError, Choice, Int, Refused, SystemContext, tune
+from abob_core.testing import ApplierSuite
 from harness import abob_error, abob_json, eventually, rounds_in, running, shared_data
 
 QUICK = {"algo": "tsallis", "partitioner": "grid", "seed": 0, "confirm": 0}
@@ -174,3 +175,15 @@ def test_the_install_command_runs_the_set_command(value):
     options = CommandOptions(GET, 'echo "$1 $a_b" > value')
     subprocess.run(install({"n": 3, "a.b": "it's $HOME"}, options), shell=True, check=True)
     assert value.read_text() == "3 it's $HOME\n"
+
+
+class TestConformance(ApplierSuite):
+    name = "command"
+
+    @pytest.fixture
+    def settings(self):
+        return {"adapter": "command", "knobs": [THREADS]}
+
+    @pytest.fixture
+    def options(self):
+        return {"get_cmd": GET, "set_cmd": SET}

@@ -8,6 +8,7 @@ import pytest
 from abob_command.reward import RewardCommand, RewardOptions
 from abob_command.secrets import redact
 from abob_core import AbobError, NoMeasurement, Refused, SystemContext, resume, tune
+from abob_core.testing import RewardSourceSuite
 from harness import abob, abob_error, eventually, rounds_in, shared_data
 
 JOB = {"adapter": "command", "get_cmd": "cat value", "set_cmd": 'echo "$1" > value'}
@@ -54,7 +55,7 @@ def ended(pid):
             {"metric": "end.sum_received.bits_per_second"},
             {"end.sum_received.bits_per_second": 17535714055.219631},
         ),
-        ("kerneltuner-cache.json", {"json": ["n=tune_params.block_size_x[-1]"]}, {"n": 1024}),
+        ("kerneltuner-cache.json", {"json": ["time=cache.128.time"]}, {"time": 0.040736}),
         (
             "pgbench.stdout.txt",
             {"regex": [r"^tps = (?P<tps>\S+)", r"latency average[ :=]+(?P<latency>.+)"]},
@@ -93,6 +94,13 @@ def ended(pid):
 def test_real_benchmark_output_is_read(sample, how, expected):
     path = shlex.quote(str(shared_data(f"samples/{sample}")))
     assert measure(f"cat {path}", **how) == pytest.approx(expected)
+
+
+def test_a_failure_that_a_real_file_stores_as_text_is_missing():
+    path = shlex.quote(str(shared_data("samples/kerneltuner-A100.json.gz")))
+    paths = "ok=cache.16,1,1,1,0,0,0,1,15,15.time", "bad=cache.32,16,2,4,1,0,0,1,15,15.time"
+    found = measure(f"gzip -dc {path}", json=paths)
+    assert found == pytest.approx({"ok": 3.875328, "bad": math.nan}, nan_ok=True)
 
 
 @pytest.mark.parametrize(
@@ -268,3 +276,11 @@ def test_a_secret_typed_into_a_command_is_blanked(command):
 )
 def test_a_command_without_a_secret_is_kept_so_that_it_can_be_resumed(command):
     assert redact(command) == command
+
+
+class TestConformance(RewardSourceSuite):
+    name = "command"
+
+    @pytest.fixture
+    def options(self):
+        return {"reward_cmd": "echo rate 5", "reward_regex": r"rate (?P<rate>\d+)"}

@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 from abob_core import AbobError, SystemContext
+from abob_core.testing import RewardSourceSuite
 from abob_metrics import host
 from harness import abob_json, require
 
@@ -88,3 +89,7 @@ def test_it_measures_any_adapter_and_knows_which_way_is_better(tmp_path):
     found = abob_json("tune", *adapter, *source, "--dry-run", cwd=tmp_path)
     assert found["direction"] == "minimize"
     assert 0 < found["metrics"]["memory_percent"] < 100
+
+
+class TestConformance(RewardSourceSuite):
+    name = "psutil"

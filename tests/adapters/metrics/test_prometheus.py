@@ -11,6 +11,7 @@ import urllib.request
 import pytest
 
 from abob_core import AbobError, NoMeasurement, SystemContext, resume, tune
+from abob_core.testing import RewardSourceSuite
 from abob_metrics.address import check_url
 from abob_metrics.prometheus import Prometheus, PrometheusOptions
 from harness import abob, eventually, require_programs, rounds_in
@@ -223,3 +224,11 @@ def test_a_bad_url_is_refused_and_not_quoted(url):
     with pytest.raises(AbobError, match="expected http") as caught:
         check_url(url)
     assert "horse" not in str(caught.value)
+
+
+class TestConformance(RewardSourceSuite):
+    name = "prometheus"
+
+    @pytest.fixture
+    def options(self, prometheus):
+        return {"url": prometheus, "query": ["rate=sum(served)", "idle=no_such_series"]}

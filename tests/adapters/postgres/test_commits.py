@@ -5,6 +5,7 @@ import psutil
 import pytest
 
 from abob_core import NoMeasurement, SystemContext
+from abob_core.testing import RewardSourceSuite
 from harness import eventually
 
 pytest.importorskip("psycopg")
@@ -68,6 +69,18 @@ def test_the_tuners_own_statements_are_not_counted(server, measure):
         assert measure(work) == 0
 
 
+def test_a_role_with_no_grants_can_measure(server, monkeypatch):
+    monkeypatch.setattr(commits, "_FLUSH_INTERVAL", 0.01)
+    server.sql("CREATE ROLE watcher LOGIN PASSWORD 'x'")
+    options = SettingsOptions(f"{server.dsn} user=watcher password=x")
+    try:
+        with commits.Commits(SystemContext(options=options)) as source:
+            source.prepare()
+            assert list(source.measure(0.01)) == ["commits_per_s"]
+    finally:
+        server.sql("DROP ROLE watcher")
+
+
 def test_a_reset_of_the_counters_is_a_missing_measurement(server, measure):
     with pytest.raises(NoMeasurement, match="reset"):
         measure(lambda: server.sql("SELECT pg_stat_reset()"))
@@ -76,3 +89,12 @@ def test_a_reset_of_the_counters_is_a_missing_measurement(server, measure):
 def test_a_restart_is_a_missing_measurement(server, measure):
     with pytest.raises(NoMeasurement, match="restarted"):
         measure(lambda: (server.stop(), server.start()))
+
+
+class TestConformance(RewardSourceSuite):
+    name = "postgres"
+
+    @pytest.fixture
+    def options(self, server, monkeypatch):
+        monkeypatch.setattr(commits, "_FLUSH_INTERVAL", 0.01)
+        return {"dsn": server.dsn}

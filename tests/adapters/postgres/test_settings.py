@@ -5,6 +5,7 @@ import threading
 import pytest
 
 from abob_core import AbobError, Choice, Float, Int, Refused, SystemContext, tune
+from abob_core.testing import ApplierSuite
 from harness import eventually, require_programs
 
 pytest.importorskip("psycopg")
@@ -237,3 +238,15 @@ def test_the_install_command_sets_the_configuration(server):
     subprocess.run(command, shell=True, check=True)
     assert server.override_lines() == ["jit = 'off'", "work_mem = '8MB'"]
     eventually(lambda: server.sql("SHOW work_mem") == "8MB")
+
+
+class TestConformance(ApplierSuite):
+    name = "postgres"
+
+    @pytest.fixture
+    def settings(self):
+        return {"knobs": ["work_mem", "jit", "random_page_cost"]}
+
+    @pytest.fixture
+    def options(self, server):
+        return {"dsn": server.dsn}

@@ -102,16 +102,16 @@ class CommandApplier:
             raise AbobError(result.failure)
         texts = _settings(result.stdout, self._knobs)
         for name in self._knobs:
+            if re.search("[\0\ufffd]", texts.get(name, result.stdout)):
+                raise AbobError(
+                    f"what --get-cmd printed for {name} is not UTF-8 text, so it could not be put "
+                    "back; convert it with iconv"
+                )
             if name not in texts:
                 words = self._get.last_words(result.stdout)
                 raise AbobError(
                     f"--get-cmd gave no value for {name}; it must print a line {name}=VALUE, and "
                     + (f"its output ends {words!r}" if words else "it printed nothing")
-                )
-            if re.search("[\0\ufffd]", texts[name]):
-                raise AbobError(
-                    f"--get-cmd printed a value for {name} that is not UTF-8 text, so it could "
-                    "not be put back; convert it with iconv"
                 )
         return {name: texts[name] for name in self._knobs}
 

@@ -1,6 +1,5 @@
 """This host's disk, network, CPU and memory, from its counters at both ends of a window."""
 
-import difflib
 import math
 import os
 import time
@@ -11,7 +10,7 @@ from typing import Any
 
 import psutil
 
-from abob_core import AbobError, Metric, NoMeasurement, SystemContext, option
+from abob_core import Metric, NoMeasurement, SystemContext, option, unknown
 
 _METRICS = (
     Metric("disk_bytes_per_s", "B/s"),
@@ -110,6 +109,4 @@ class Host:
 
 def _check(kind: str, name: str | None, known: Mapping[str, object]) -> None:
     if name is not None and name not in known:
-        nearest = difflib.get_close_matches(name, list(known), n=1)
-        hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-        raise AbobError(f"unknown {kind} {name!r}.{hint} Choices: {', '.join(known) or 'none'}")
+        raise unknown(kind, name, known)

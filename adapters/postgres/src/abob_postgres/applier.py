@@ -1,13 +1,12 @@
 """Sets a server's settings with ALTER SYSTEM and a reload."""
 
 import contextlib
-import difflib
 import logging
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from abob_core import AbobError, Choice, Config, Knob, SystemContext, Target
+from abob_core import AbobError, Choice, Config, Knob, SystemContext, Target, unknown
 from abob_postgres.options import SettingsOptions
 from abob_postgres.server import Server
 from abob_postgres.setting import COLUMNS, Setting
@@ -143,9 +142,8 @@ class Settings:
         for name in self._wanted:
             if name not in found:
                 known = [row[0] for row in self._server.ask("SELECT name FROM pg_settings")]
-                nearest = difflib.get_close_matches(name.lower(), known, n=1)
-                hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-                raise AbobError(f"PostgreSQL shows this role no setting {name!r}.{hint}")
+                error = unknown("PostgreSQL setting", name, known)
+                raise AbobError(str(error).partition(" Choices:")[0])
         return found
 
     def _overrides(self) -> dict[str, str]:
