@@ -1,0 +1,81 @@
+"""The model, with an adversarial hierarchy that takes over where it earns more."""
+
+import math
+
+from abob_core import AbobError, BanditContext, Decision, Feedback, Mask, State, TracksPending
+from abob_gp.learner import Learner
+
+_NET = "tsallis-drift"
+_HEAD_START = 30
+_MOST_SHARE = 0.9
+_STEP = 1.5
+_TRACKING = 0.1
+
+
+class Auto:
+    """A bandit over two bandits. The model learns from every round, and the net from its own.
+
+    Each of the net's rounds moves the logarithm of its share by how far its reward lies above
+    what the model has lately earned.
+    """
+
+    def __init__(self, context: BanditContext) -> None:
+        self._random = context.rng.random
+        self._model = Learner(context)
+        try:
+            self._net = context.hierarchy(_NET, _NET)
+        except AbobError as error:
+            raise AbobError(
+                f"auto needs {_NET}; install plugins/tsallis, or choose the algorithm gp ({error})"
+            ) from error
+        self._rounds, self._share, self._earned = 0, 0.0, 0.5
+
+    def choose(self, allowed: Mask | None) -> Decision:
+        """Let the net or the model pick an arm."""
+        if self._random() >= self._share:
+            own = self._model.choose(allowed)
+            return Decision(own.arm, (1 - self._share) * own.probability, (own,))
+        net = self._net.choose(allowed)
+        return Decision(net.arm, self._share * net.probability, (self._model.adopt(net.arm), net))
+
+    def learn(self, decision: Decision, feedback: Feedback) -> None:
+        """Teach the model, and the net too if it chose, and move the net's share."""
+        own, *net = decision.inner
+        self._model.learn(own, feedback)
+        lead = feedback.reward - self._earned
+        if net:
+            self._net.learn(net[0], feedback)
+            self._share *= math.exp(_STEP * lead)
+        else:
+            self._earned += _TRACKING * lead
+        self._rounds += 1
+        if self._rounds >= _HEAD_START:
+            least = 0.08 / math.sqrt(self._rounds + 400)
+            self._share = min(max(self._share, least), _MOST_SHARE)
+
+    def abandon(self, decision: Decision) -> None:
+        """Forget a decision that will get no feedback."""
+        own, *net = decision.inner
+        self._model.abandon(own)
+        if net and isinstance(self._net, TracksPending):
+            self._net.abandon(net[0])
+
+    def recommend(self, allowed: Mask | None) -> int | None:
+        """Name the model's best arm, unless the net has taken over."""
+        return self._model.recommend(allowed) if self._share < 0.5 else None
+
+    def state(self) -> State:
+        """Return the states of both, and how they share the rounds."""
+        return {
+            "model": self._model.state(),
+            "net": self._net.state(),
+            "rounds": self._rounds,
+            "share": self._share,
+            "earned": self._earned,
+        }
+
+    def load(self, state: State) -> None:
+        """Go on from `state`."""
+        self._model.load(state["model"])
+        self._net.load(state["net"])
+        self._rounds, self._share, self._earned = state["rounds"], state["share"], state["earned"]

@@ -1,0 +1,125 @@
+"""The measurements that the model rests on, averaged into a bounded number of cells."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from abob_core import Array, Labels, Mask
+
+_CAPACITY = 224
+_CHAMPIONS = 6
+_FENCE = 6.0
+_UNMERGED = 4
+
+SEGMENT, ARM, TIME, COUNT, VALUE = range(5)
+"""The columns of a table of cells. A cell is the mean of `COUNT` measurements of one arm in one
+segment, taken around `TIME`. A count of 0 marks an arm that has only failed."""
+
+
+def compact(cells: Array, now: int) -> Array:
+    """Merge repeats that are close in time for their age, then drop the oldest cells.
+
+    The newest cells stay apart, since a change may yet claim them.
+    """
+    while True:
+        cells = cells[np.lexsort((cells[:, TIME], cells[:, ARM], cells[:, SEGMENT]))]
+        older, newer = cells[:-1], cells[1:]
+        same = (older[:, :TIME] == newer[:, :TIME]).all(axis=1) & (newer[:, TIME] < now - _UNMERGED)
+        apart = (newer[:, TIME] - older[:, TIME]) / (now - newer[:, TIME] + 16)
+        over = len(cells) - _CAPACITY
+        limit = 0.7
+        if over > 0 and same.any():
+            limit = max(limit, np.sort(apart[same])[:over][-1])
+        joins = same & (apart <= limit)
+        # No cell may take part in two merges at once.
+        joins[1:] &= ~joins[:-1] | (np.arange(1, len(joins)) % 2 == 0)
+        joins[:-1] &= ~joins[1:]
+        if not joins.any():
+            break
+        first, second = older[joins], newer[joins]
+        counts = first[:, COUNT] + second[:, COUNT]
+        share = (first[:, COUNT] / np.maximum(counts, 1))[:, None]
+        second[:, [TIME, VALUE]] += share * (first - second)[:, [TIME, VALUE]]
+        second[:, COUNT] = counts
+        newer[joins] = second
+        cells = cells[np.append(~joins, True)]
+    if len(cells) > _CAPACITY:
+        # Each segment keeps its best few cells, by which its workload is known again.
+        worth = cells[:, TIME].copy()
+        for segment in np.unique(cells[:, SEGMENT]):
+            rows = np.flatnonzero((cells[:, SEGMENT] == segment) & (cells[:, COUNT] > 0))
+            worth[rows[np.argsort(cells[rows, VALUE], kind="stable")[-_CHAMPIONS:]]] += now
+        cells = cells[np.argsort(worth, kind="stable")[-_CAPACITY:]]
+    return cells[np.argsort(cells[:, TIME], kind="stable")]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Cells made ready for regression."""
+
+    segments: Labels
+    arms: Labels
+    times: Array
+    values: Array
+    """Less the centre of their segment."""
+    noise: Array
+    centres: Array
+    fence: float
+    """The lowest value that the last segment admits."""
+    failure: float
+    """The value that stands for a failure in the last segment."""
+    lags: Array
+    """The rounds between two cells."""
+    together: Mask
+    """Whether two cells share a segment."""
+    walked: Array
+    """For how many rounds the level has walked since both of two cells, within their segment."""
+
+
+def spread(cells: Array) -> float:
+    """Return how far arms typically lie from the middle of their segment, or 0 if unknown."""
+    gaps = []
+    measured = cells[cells[:, COUNT] > 0]
+    for segment in np.unique(measured[:, SEGMENT]):
+        own = measured[measured[:, SEGMENT] == segment]
+        values = own[np.unique(own[:, ARM], return_index=True)[1], VALUE]
+        if len(values) > 1:
+            gaps.append(np.abs(values - np.median(values)))
+    if not gaps:
+        return 0.0
+    ranked = np.sort(np.concatenate(gaps))
+    cap = 4 * ranked[int(0.8 * (len(ranked) - 1))] or np.inf
+    return float(np.sqrt(np.mean(np.minimum(ranked, cap) ** 2)))
+
+
+def sample(cells: Array, noises: Array, unit: float) -> Sample:
+    """Centre each segment, pull in its wildly bad values, and give failures a low one."""
+    segments, times = cells[:, SEGMENT].astype(np.intp), cells[:, TIME]
+    values, measured = cells[:, VALUE].copy(), cells[:, COUNT] > 0
+    centres, ends = np.zeros((2, len(noises)))
+    for segment in range(len(noises)):
+        rows = segments == segment
+        known = values[rows & measured]
+        fence, failure = -math.inf, 0.0
+        if len(known):
+            fence = float(np.median(known)) - _FENCE * unit
+            failure = max(min(known.min(), known.max() - 2 * unit), fence)
+            centres[segment] = np.maximum(known, fence).mean()
+        values[rows] = np.where(measured[rows], np.maximum(values[rows], fence), failure)
+        ends[segment] = times[rows].max(initial=0)
+    together = segments[:, None] == segments
+    ages = ends[segments] - times
+    return Sample(
+        segments=segments,
+        arms=cells[:, ARM].astype(np.intp),
+        times=times,
+        values=values - centres[segments],
+        noise=np.where(measured, noises[segments] / np.maximum(cells[:, COUNT], 1), unit**2 / 4),
+        centres=centres,
+        fence=fence,
+        failure=failure,
+        lags=np.abs(times[:, None] - times),
+        together=together,
+        walked=np.minimum.outer(ages, ages) * together,
+    )
