@@ -62,7 +62,7 @@ def answer(result: Result, log: RunLog, registry: Registry) -> Answer:
 
     configs = [result.best, *filter(None, [result.baseline])]
     knobs = [
-        Row(fit(name, 200), [fit(setting(config[name]), 200) for config in configs])
+        Row(fit(name, 48), [fit(setting(config[name]), 48) for config in configs])
         for name in result.best
     ]
     sides = [result.best_metrics, result.baseline_metrics][: len(configs)]

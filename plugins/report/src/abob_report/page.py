@@ -27,7 +27,7 @@ def render(log: RunLog, registry: Registry) -> str:
     found = estimate(history)
     best = _best_arm(result, history)
     sections = [
-        timeline(history, found.scale),
+        timeline(history, found.scale, result.baseline_metrics.get(result.metric)),
         landscape(history, found, best, result.baseline),
         allocation(history, best),
         knob_effects(history, found),
@@ -42,7 +42,7 @@ def render(log: RunLog, registry: Registry) -> str:
     )
     aim = {"maximize": "maximizing", "minimize": "minimizing"}[result.direction]
     subject = [log.job["adapter"], f"{aim} {result.metric}", counted(result.steps, "round")]
-    page = template.render(
+    page: str = template.render(
         subject=" · ".join(fit(part, 40) for part in subject if part),
         finished=result.finished,
         answer=answer(result, log, registry),

@@ -56,14 +56,18 @@ def counted(count: int, noun: str) -> str:
 
 
 def numbers(values: Sequence[float]) -> list[str]:
-    """Write the ticks of an axis as briefly as will keep them exact enough to tell apart."""
+    """Write the ticks of an axis briefly, but exactly enough to tell them apart."""
     tolerance = 1e-3 * (max(values, default=0.0) - min(values, default=0.0))
-    large = any(abs(value) >= 1e4 for value in values)
-    for digits in range(3, 17):
+    for digits in range(4, 18):
         rounded = [float(f"{value:.{digits}g}") for value in values]
         if all(abs(a - b) <= tolerance for a, b in zip(values, rounded, strict=True)):
             break
-    return [_number(value + 0.0, max(digits, 4), large) for value in rounded]
+    if all(value % 1 == 0 and abs(value) < 1e10 for value in values):
+        exact = [f"{int(value):,}" for value in values]
+        if max(map(len, exact), default=0) <= 6 or any(float(f"{v:.3g}") != v for v in values):
+            return exact
+    large = digits == 4 and any(abs(value) >= 1e4 for value in values)
+    return [_number(value + 0.0, digits, large) for value in rounded]
 
 
 def _number(value: float, digits: int, large: bool) -> str:

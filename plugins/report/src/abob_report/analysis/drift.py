@@ -81,7 +81,7 @@ def _solve(
         weights = (features.T @ sparse.diags(rest * counts) @ features).toarray()
         right = np.r_[span_sums - plays.T @ (share * sums), features.T @ (rest * sums)]
         left = np.block([[levels, mixed], [mixed.T, weights]])
-        return left, right, squares - share @ sums**2, np.log1p(counts / penalty).sum()
+        return left, right, squares - float(share @ sums**2), np.log1p(counts / penalty).sum()
 
     def fit(quirk: float, weight: float, step: float) -> tuple[float, Any, Array, float]:
         left, right, total, volume = without_quirks(quirk)
@@ -105,5 +105,8 @@ def _solve(
         for place in (2, 1, 0) if quirks else (2, 1):
             tried = [(*best[:place], penalty, *best[place + 1 :]) for penalty in _PENALTIES]
             best = min(best, *tried, key=deviance)
-    _, factor, solution, noise = fit(*best)
+    # The likeliest prior would pull a lone effect towards the many that are nil, and claim to know
+    # that those are exactly 0. A loose one lets each knob's own rounds speak.
+    quirk, weight, step = best
+    _, factor, solution, noise = fit(quirk, min(weight, quirk, 1.0) / 4, step)
     return solution, noise * linalg.cho_solve(factor, np.eye(len(solution)))

@@ -105,8 +105,9 @@ def _knots(dial: Dial, tried: Labels, knobs: int) -> Labels:
     room = max(3, len(tried) // (3 * knobs) + 1)
     if len(seen) <= min(2 * room, _MOST_KNOTS) or (knobs == 1 and len(seen) <= _MOST_KNOTS):
         return seen
-    picks = np.linspace(0, len(seen) - 1, min(room, _MOST_KNOTS - 3)).round().astype(np.intp)
-    return np.unique(seen[picks])
+    spots = dial.spots[seen]
+    wanted = np.linspace(spots[0], spots[-1], min(room, _MOST_KNOTS - 3))
+    return np.unique(seen[np.abs(spots - wanted[:, None]).argmin(axis=1)])
 
 
 def _basis(dial: Dial, knots: Labels, tried: Labels) -> sparse.csr_matrix:

@@ -1,8 +1,9 @@
 """Where the rounds went over time."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 
 from abob_core import Labels
 from abob_core.driving import BASELINE
@@ -45,7 +46,7 @@ def allocation(history: History, best: int | None) -> Section:
         edges = np.linspace(0, rounds, columns + 1).round() + 0.5
         bins = [np.arange(len(names) + 1) - 0.5, edges]
         counts = np.histogram2d(rows, np.arange(rounds) + 1, bins)[0][used]
-        shares = counts / counts.sum(axis=0)
+        shares = 100 * counts / counts.sum(axis=0)
         lanes = np.arange(len(used) + 1) - 0.5
         mesh = axes.pcolormesh(edges, lanes, shares, cmap="Blues", vmin=0, ec="face", lw=0.4)
         axes.hlines(lanes, edges[0], edges[-1], "white", lw=2)
@@ -54,9 +55,11 @@ def allocation(history: History, best: int | None) -> Section:
         axes.tick_params(axis="y", length=0)
         axes.spines["left"].set_visible(False)
         rulers.rounds_axis(axes, rounds, narrow)
-        side = {"location": "top", "aspect": 22} if narrow else {"aspect": 16, "pad": 0.015}
-        bar = axes.figure.colorbar(mesh, format=PercentFormatter(1, 0), **side)  # type: ignore[arg-type]
-        bar.locator.set_params(nbins=4, steps=[1, 2, 5, 10])  # type: ignore[call-arg]
+        side: dict[str, Any] = (
+            {"location": "top", "aspect": 22} if narrow else {"aspect": 16, "pad": 0.015}
+        )
+        bar = axes.figure.colorbar(mesh, **side)
+        rulers.number_axis(bar.ax.xaxis if narrow else bar.ax.yaxis, 14, whole=True)
         bar.set_label("share of rounds (%)")
 
     reading = _reading(rows[tuned], shown, noun, None if best is None else int(groups[best]))

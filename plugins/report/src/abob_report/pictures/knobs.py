@@ -57,7 +57,7 @@ def _line(
     axes.fill_between(spots, curve[1], curve[2], color=colour, alpha=0.2, lw=0)
     axes.plot(spots, curve[0], "o-", c=colour, ms=5, lw=2)
     rulers.knob_axis(axes, effect.dial, 17)
-    rulers.metric_axis(axes, *ends)
+    rulers.metric_axis(axes, *ends, 15)
     axes.set_ylabel(with_unit(metric, 15))
 
 
@@ -76,7 +76,7 @@ def _ladder(
     labels = [fit(setting(effect.dial.values[knot]), 7) for knot in effect.knots[order]]
     axes.set_yticks(rungs, labels)
     axes.set(ylim=(-0.6, len(order) - 0.4), ylabel=name, xlabel=with_unit(metric, 14))
-    rulers.metric_axis(axes, *ends, upright=False)
+    rulers.metric_axis(axes, *ends, 13, upright=False)
 
 
 def _caption(effect: Effect, typical: Array, metric: Metric) -> str:
@@ -85,7 +85,9 @@ def _caption(effect: Effect, typical: Array, metric: Metric) -> str:
     worst, best = np.argsort(typical if metric.direction == "maximize" else -typical)[[0, -1]]
 
     def at(knot: int) -> str:
-        value = fit(setting(effect.dial.values[effect.knots[knot]], 4), 16)
+        value = fit(
+            setting(effect.dial.values[effect.knots[knot]], 6 if effect.dial.stepped else 3), 16
+        )
         near = "at" if effect.dial.stepped else "near"
         return f"{near} {value} ({show_amount(float(typical[knot]), fit(metric.unit, 12))})"
 
@@ -102,4 +104,5 @@ def _reading(history: History, found: Estimates) -> str:
         only = "Only " if len(found.effects) > 1 else "The knob "
         return f"{only}{clear[0]} has a clear effect."
     count = f"; {len(clear)} of the {len(found.effects)} knobs have a clear effect"
+    count = count if len(found.effects) > 2 else ""
     return f"The knob that matters most is {clear[0]}, then {clear[1]}{count}."

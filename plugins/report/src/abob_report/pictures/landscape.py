@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patheffects import withStroke
 from scipy.spatial import Voronoi
+from scipy.spatial.distance import cdist
 
 from abob_core import Array, Config, Labels
 from abob_core.driving import BASELINE, show_amount
@@ -62,6 +63,7 @@ def landscape(
     pure = (tiles.clusters[tiles.of_arms] == history.clusters).mean() >= _PURE
     named = busiest(history.clusters, history, best) if history.clusters.max() else []
     low, high = float(np.nanmin(tiles.values)), float(np.nanmax(tiles.values))
+    crossed = tiles.sites[np.unique(tiles.of_arms[harmed])]
     original = [dial.place(baseline[dial.knob.name]) for dial in pair] if baseline else [None]
 
     def paint(axes: Axes, narrow: bool) -> None:
@@ -69,14 +71,16 @@ def landscape(
         _fill(axes, mosaic, tiles.values, history, narrow)
         if pure:
             _borders(axes, mosaic, tiles.clusters)
+        taken = [*crossed, *([] if best is None else [places[best]])]
+        taken += [] if None in original else [np.array(original)]
         for cluster in named if pure else named[:_MOST_RINGS]:
-            _name(axes, cluster, places[history.clusters == cluster], ring=not pure)
+            members = places[history.clusters == cluster]
+            taken.append(_name(axes, cluster, members if pure else _ring(axes, members), taken))
         if best is not None:
             axes.plot(*places[best], **canvas.BEST, label="best", clip_on=False)
         if None not in original:
             axes.plot(*np.array(original), **canvas.ORIGINAL, label="baseline", clip_on=False)
         if len(harmed):
-            crossed = tiles.sites[np.unique(tiles.of_arms[harmed])]
             axes.plot(*crossed.T, **canvas.HARM, label="breach or failure")
         if named:
             axes.plot([], [], c=canvas.INK, lw=1.4, label="cluster")
@@ -91,8 +95,10 @@ def landscape(
         reading = f"Over {x} and {y}, {fit(history.metric.name, 30)} is the same wherever measured."
     notes = [
         f"{len(found.tried):,} of {counted(len(history.space), 'configuration')} measured.",
-        "Drift is taken out, and grey was not measured.",
+        f"Drift is taken out{'; grey was not measured' if np.isnan(tiles.values).any() else ''}.",
     ]
+    if low < high and not any(effect.clear for effect in found.effects):
+        notes.append("No knob has a clear effect, so the differences may be noise.")
     if len(found.dials) > 2:
         notes.append("These two knobs have the largest effects; the others are held at average.")
     if named:
@@ -135,9 +141,11 @@ def _fill(axes: Axes, mosaic: Voronoi, values: Array, history: History, narrow: 
         corners = mosaic.vertices[mosaic.regions[region]]
         shapes.append(corners[np.argsort(np.arctan2(*(corners - site).T))])
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
-    norm = (LogNorm if rulers.needs_log(low, high) else Normalize)(*rulers.padded(low, high, 0))
-    colours = colormaps["viridis" if history.metric.direction == "maximize" else "viridis_r"]
-    colours = colours.with_extremes(bad=canvas.PALE)
+    rising = history.metric.direction == "maximize"
+    # The colours should tell the good tiles apart, and a logarithm blurs the highest.
+    log = low > 0 and rulers.needs_log(float(np.nanmedian(values)) if rising else low, high)
+    norm = (LogNorm if log else Normalize)(*rulers.padded(low, high, 0))
+    colours = colormaps["viridis" if rising else "viridis_r"].with_extremes(bad=canvas.PALE)
     tiles = PolyCollection(shapes, cmap=colours, norm=norm, edgecolors="face", linewidths=0.5)
     tiles.set_array(np.ma.masked_invalid(values))
     axes.add_collection(tiles, autolim=False)
@@ -145,7 +153,7 @@ def _fill(axes: Axes, mosaic: Voronoi, values: Array, history: History, narrow: 
         bar = axes.figure.colorbar(tiles, ax=axes, location="bottom", aspect=22, pad=0.03)
     else:
         bar = axes.figure.colorbar(tiles, ax=axes, aspect=26, pad=0.015)
-    rulers.number_axis(bar.ax.xaxis if narrow else bar.ax.yaxis, 3 if narrow else 6)
+    rulers.number_axis(bar.ax.xaxis if narrow else bar.ax.yaxis, 17 if narrow else 24)
     bar.set_label(with_unit(history.metric, 18 if narrow else 26))
 
 
@@ -160,15 +168,22 @@ def _borders(axes: Axes, mosaic: Voronoi, clusters: Labels) -> None:
         axes.add_collection(drawn, autolim=False)
 
 
-def _name(axes: Axes, cluster: int, members: Array, ring: bool) -> None:
-    centre = members.mean(axis=0)
-    if ring:
-        turn = np.linspace(0, 2 * np.pi, 49)
-        radii = np.maximum(members.std(axis=0), 0.04)
-        outline = centre + radii * np.column_stack([np.cos(turn), np.sin(turn)])
-        halo = [withStroke(linewidth=3, foreground="white")]
-        axes.plot(*outline.T, c=canvas.INK, lw=1.2, path_effects=halo)
-        centre = outline[(6 + 16 * len(axes.texts)) % 48]
+def _ring(axes: Axes, members: Array) -> Array:
+    """Draw a ring one deviation from the arms' centre, and return points on it."""
+    turn = np.linspace(0, 2 * np.pi, 49)
+    radii = np.maximum(members.std(axis=0), 0.04)
+    outline: Array = members.mean(axis=0) + radii * np.column_stack([np.cos(turn), np.sin(turn)])
+    halo = [withStroke(linewidth=3, foreground="white")]
+    axes.plot(*outline.T, c=canvas.INK, lw=1.2, path_effects=halo)
+    return outline
+
+
+def _name(axes: Axes, cluster: int, places: Array, taken: Sequence[Array]) -> Array:
+    """Number a cluster at the most central of `places` that hides no mark, or else beside one."""
+    central = places[np.argsort(np.hypot(*(places - places.mean(axis=0)).T))[:200]]
+    spots = np.clip(np.vstack([central, central + np.array([-0.045, 0.04])]), 0.04, 0.96)
+    clearance = cdist(spots, [*taken, _FAR[0]]).min(axis=1)
+    spot: Array = spots[np.minimum(clearance, 0.08).argmax()]
     badge = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.85}
-    x, y = np.clip(centre, 0.04, 0.96)
-    axes.text(x, y, str(cluster), ha="center", va="center", bbox=badge, zorder=4, in_layout=False)
+    axes.text(spot[0], spot[1], str(cluster), ha="center", va="center", bbox=badge, in_layout=False)
+    return spot

@@ -51,7 +51,7 @@ def profile(
             foot = np.full(len(crossed), 0.025)
             axes.plot(crossed, foot, **canvas.HARM, transform=edge, label="breach or failure")
         rulers.knob_axis(axes, dial, 19 if narrow else 60)
-        rulers.metric_axis(axes, low, high)
+        rulers.metric_axis(axes, low, high, 19)
         axes.set_ylabel(with_unit(history.metric, 17))
         canvas.legend(axes, narrow)
 

@@ -22,7 +22,7 @@ def regret(curve: Sequence[Sequence[float]], metric: Metric) -> Section:
         axes.plot(steps, fixed, c=canvas.BLUE, lw=2.2, label="best fixed")
         axes.plot(steps, dynamic, "--", c=canvas.RED, lw=2.2, label="best of each moment")
         rulers.rounds_axis(axes, int(steps[-1]), narrow)
-        rulers.metric_axis(axes, min(*fixed, *dynamic), max(*fixed, *dynamic))
+        rulers.metric_axis(axes, min(*fixed, *dynamic), max(*fixed, *dynamic), 17)
         axes.set_ylabel(f"regret ({fit(metric.unit or metric.name, 7)}, summed)")
         canvas.legend(axes, narrow)
 

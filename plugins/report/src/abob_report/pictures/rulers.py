@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, YAxis
 
 from abob_core import Choice, Int
 from abob_report.analysis.dials import Dial
@@ -13,18 +13,6 @@ from abob_report.text import fit, numbers, setting, width
 
 _LOG_FROM = 30
 """A positive metric whose ends are this many times apart gets a logarithmic axis."""
-
-
-class Brief(ticker.Formatter):
-    """Writes ticks in full, with no offset or power of ten hidden in a corner."""
-
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        """Write one number."""
-        return numbers([x])[0]
-
-    def format_ticks(self, values: list[float]) -> list[str]:
-        """Write all of an axis's numbers alike."""
-        return numbers([float(value) for value in values])
 
 
 def needs_log(low: float, high: float) -> bool:
@@ -36,20 +24,35 @@ def padded(low: float, high: float, share: float = 0.06) -> tuple[float, float]:
     """Widen a range a little, and one that is a single point enough to be seen."""
     if needs_log(low, high):
         factor = float(np.exp(min(share * (np.log(high) - np.log(low)), 20)))
-        return low / factor, high * factor
+        return max(low / factor, 1e-307), high * factor
     size = max(abs(low), abs(high))
     room = share * (high - low) if high - low > 1e-11 * size else 0.1 * size or 1.0
     return low - room, high + room
 
 
-def number_axis(axis: Axis, most: int = 5) -> None:
-    """Give an axis round ticks, having set its scale and its limits."""
-    if axis.get_scale() == "log":
-        axis.set_major_locator(ticker.FixedLocator(_log_ticks(*axis.get_view_interval(), most + 1)))
-        axis.set_minor_locator(ticker.NullLocator())
-    else:
-        axis.set_major_locator(ticker.MaxNLocator(most, steps=[1, 2, 5, 10]))
-    axis.set_major_formatter(Brief())
+def number_axis(axis: Axis, ems: float, whole: bool = False) -> None:
+    """Give an axis about `ems` long as many round ticks as fit, once it has its limits.
+
+    They are written in full, with no offset or power of ten hidden in a corner.
+    """
+    low, high = axis.get_view_interval()
+    for most in range(8, 0, -1):
+        if axis.get_scale() == "log":
+            ticks = _log_ticks(low, high, most)
+        else:
+            ticks = _even_ticks(low, high, most, whole)
+        labels = numbers(ticks)
+        each = 2.2 if isinstance(axis, YAxis) else max(map(width, labels), default=0) + 1
+        if each * (len(ticks) + 0.5) <= ems:
+            break
+    axis.set_ticks(ticks, labels)
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def _even_ticks(low: float, high: float, most: int, whole: bool) -> list[float]:
+    steps = [1, 2, 5, 10] if whole else [1, 2, 2.5, 5, 10]
+    locator = ticker.MaxNLocator(most, integer=whole, steps=steps, min_n_ticks=1)
+    return [float(tick) for tick in locator.tick_values(low, high) if low <= tick <= high]
 
 
 def _log_ticks(low: float, high: float, most: int) -> list[float]:
@@ -61,23 +64,21 @@ def _log_ticks(low: float, high: float, most: int) -> list[float]:
     return ticks[:: -(-len(ticks) // most) or 1]
 
 
-def metric_axis(axes: Axes, low: float, high: float, upright: bool = True) -> None:
-    """Make an axis span these values of the metric."""
+def metric_axis(axes: Axes, low: float, high: float, ems: float, upright: bool = True) -> None:
+    """Make an axis about `ems` long span these values of the metric."""
     scale = "log" if needs_log(low, high) else "linear"
     if upright:
-        axes.set(yscale=scale, ylim=padded(low, high))
+        axes.set(ylim=padded(low, high), yscale=scale)
     else:
-        axes.set(xscale=scale, xlim=padded(low, high))
-    number_axis(axes.yaxis if upright else axes.xaxis, 6 if upright else 3)
+        axes.set(xlim=padded(low, high), xscale=scale)
+    number_axis(axes.yaxis if upright else axes.xaxis, ems)
     axes.grid(axis="y" if upright else "x")
 
 
 def rounds_axis(axes: Axes, rounds: int, narrow: bool) -> None:
     """Count the rounds from 1 along the bottom."""
     axes.set_xlim(0.5 - rounds * 0.01, rounds * 1.01 + 0.5)
-    whole = ticker.MaxNLocator(4 if narrow else 9, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
-    axes.xaxis.set_major_locator(whole)
-    axes.xaxis.set_major_formatter(Brief())
+    number_axis(axes.xaxis, 18 if narrow else 60, whole=True)
     axes.set_xlabel("time (rounds)")
 
 
@@ -113,7 +114,6 @@ def _marks(dial: Dial, most: int) -> tuple[Sequence[object], list[str]]:
     if knob.log and knob.high >= 10 * knob.low:
         ticks = _log_ticks(knob.low, knob.high, most)
     else:
-        locator = ticker.MaxNLocator(min(most, 6), integer=isinstance(knob, Int), steps=[1, 2, 5])
-        ticks = [float(tick) for tick in locator.tick_values(knob.low, knob.high)]
-    ticks = [tick for tick in ticks if knob.low <= tick <= knob.high] or [knob.low, knob.high]
+        ticks = _even_ticks(knob.low, knob.high, min(most, 8), isinstance(knob, Int))
+    ticks = ticks or [knob.low, knob.high]
     return ticks, numbers(ticks)

@@ -26,8 +26,8 @@ def slopes(found: Smoothness, metric: Metric) -> Section:
         unit = fit(metric.unit or metric.name, 7 if narrow else 24)
         axes.set(xlabel=f"slope ({unit} per knob range)", ylabel="configurations (%)")
         axes.set_xlim(0, end * 1.02)
-        rulers.number_axis(axes.xaxis, 4 if narrow else 8)
-        rulers.number_axis(axes.yaxis)
+        rulers.number_axis(axes.xaxis, 20 if narrow else 60)
+        rulers.number_axis(axes.yaxis, 14)
         axes.grid(axis="y")
         canvas.legend(axes, narrow)
 

@@ -1,5 +1,7 @@
 """The metric over time, against the baseline."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -17,8 +19,11 @@ _MOST_LINES = 30
 _FEWEST_TO_AVERAGE = 12
 
 
-def timeline(history: History, scale: Scale) -> Section:
-    """Draw the rounds, their running averages, and what went wrong or changed."""
+def timeline(history: History, scale: Scale, usual: float | None) -> Section:
+    """Draw the rounds, their running averages, and what went wrong or changed.
+
+    `usual` is the baseline's metric, which is drawn if no round of the tuning measured it.
+    """
     title, rounds = "The metric over time", len(history.arms)
     if not rounds:
         return Section("timeline", title, "No round has ended yet.")
@@ -26,16 +31,23 @@ def timeline(history: History, scale: Scale) -> Section:
     tuned = history.measured & (history.arms != BASELINE)
     baseline = history.measured & (history.arms == BASELINE)
     beyond = history.measured & (values != history.values)
+    if baseline.any():
+        usual = float(values[baseline].mean()) if baseline.sum() < _FEWEST_TO_AVERAGE else None
+    ends = [scale.low, scale.high, *([] if usual is None else [usual])]
+    span = min(ends), max(ends)
 
     def paint(axes: Axes, narrow: bool) -> None:
         rulers.rounds_axis(axes, rounds, narrow)
-        rulers.metric_axis(axes, scale.low, scale.high)
+        rulers.metric_axis(axes, *span, 20)
         axes.set_ylabel(with_unit(history.metric, 19))
         if not history.measured.any():
             axes.set_yticks([])
         points = 40 if narrow else 100
         _series(axes, values, tuned, points, "tuned", canvas.BLUE, "o", "-")
         _series(axes, values, baseline, points // 2, "baseline", canvas.ORANGE, "D", "--")
+        if usual is not None:
+            label = "" if baseline.any() else "baseline"
+            axes.axhline(usual, c=canvas.ORANGE, ls="--", lw=1.6, label=label)
         _incidents(axes, history, values, beyond, _MOST_MARKS // (3 if narrow else 1))
         canvas.legend(axes, narrow)
 
@@ -46,7 +58,7 @@ def timeline(history: History, scale: Scale) -> Section:
     if tuned.sum() > _MOST_DOTS:
         notes.append(f"The dots and marks are a sample; the lines use all {rounds:,} rounds.")
     if beyond.any():
-        ends = np.nanmin(history.values), np.nanmax(history.values)
+        ends = [np.nanmin(history.values), np.nanmax(history.values)]
         low, high = (show_amount(float(end), fit(history.metric.unit, 20)) for end in ends)
         notes.append(
             f"Off the scale, and counted as if at its edge: {counted(int(beyond.sum()), 'round')}. "
@@ -87,7 +99,7 @@ def _series(
     size, alpha = (6.0, 1.0) if few else (3.5, 0.3 if marker == "o" else 0.7)
     (drawn,) = axes.plot(dots + 1, values[dots], marker, c=colour, ms=size, mew=0, alpha=alpha)
     if not few:
-        parts = np.array_split(places, min(points, int(1.5 * len(places) ** 0.5), len(places) // 4))
+        parts = np.array_split(places, min(points, int(len(places) ** 0.5), len(places) // 4))
         x, y = [part.mean() + 1 for part in parts], [values[part].mean() for part in parts]
         (drawn,) = axes.plot(x, y, dashes, c=colour, lw=2.2, zorder=3)
     drawn.set_label(label)
@@ -112,8 +124,15 @@ def _incidents(axes: Axes, history: History, values: Array, beyond: Mask, most: 
             axes.plot(far + 1, values[far], marker, c=canvas.GREY, ms=5, mfc="none", label=label)
             label = ""
     if len(changes := _spaced(history.changes, rounds, most)):
-        foot = 0 if len(changes) <= _MOST_LINES * most / _MOST_MARKS else 0.94
-        axes.vlines(changes, foot, 1, canvas.PURPLE, ":", "workload change", transform=edge, lw=2)
+        # So many lines would hide the rounds, so they shrink to ticks along the top.
+        start = 0 if len(changes) <= _MOST_LINES * most / _MOST_MARKS else 0.94
+        style: dict[str, Any] = {
+            "colors": canvas.PURPLE,
+            "linestyles": ":",
+            "lw": 2,
+            "transform": edge,
+        }
+        axes.vlines(changes, start, 1, label="workload change", **style)
 
 
 def _reading(history: History, values: Array, tuned: Mask, baseline: Mask) -> str:
