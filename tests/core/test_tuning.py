@@ -180,3 +180,16 @@ def test_an_arm_that_always_fails_is_not_chosen_for_ever(error):
     script = Script(metric)
     assert script.tune(steps=1500).best == {"n": 15}
     assert script.applied.count(16) <= 12
+
+
+@pytest.mark.parametrize("algo", ["tsallis", "auto"])
+def test_a_region_that_breaks_the_measurement_is_learnt_and_does_not_end_the_run(algo):
+    result = Script(lambda n: n if n <= 8 else None).tune(algo=algo, baseline_share=0)
+    assert result.best == {"n": 8}
+    assert result.outcomes["missing"] < 80
+
+
+def test_a_flaky_source_does_not_count_against_the_best_arm():
+    rng = np.random.default_rng(0)
+    script = Script(lambda n: None if rng.random() < 0.15 else 100 + 50 * (n == 7))
+    assert script.tune(steps=2000).best == {"n": 7}

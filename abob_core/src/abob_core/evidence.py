@@ -36,6 +36,11 @@ class Evidence:
         self._arms.append(arm)
         self._values.append(value)
 
+    def has_value(self, arm: int) -> bool:
+        """Say whether an arm was measured in any of the rounds."""
+        rounds = zip(self._arms, self._values, strict=True)
+        return any(own == arm and value is not None for own, value in rounds)
+
     def state(self) -> State:
         """Return the rounds as plain data."""
         return {"arms": list(self._arms), "values": list(self._values)}

@@ -178,11 +178,11 @@ def test_the_command_is_told_the_window():
     assert measure('echo "$((ABOB_WINDOW + 1))"', window=10.0) == {"value": 11}
 
 
-def test_a_failure_blames_the_configuration_unless_its_status_is_75():
-    with pytest.raises(Refused, match="status 1: connection reset"):
+def test_a_failure_blames_the_configuration_only_if_its_status_is_65():
+    with pytest.raises(NoMeasurement, match="status 1: connection reset"):
         measure("echo 5; echo connection reset >&2; exit 1")
-    with pytest.raises(NoMeasurement, match="status 75"):
-        measure("exit 75")
+    with pytest.raises(Refused, match="status 65"):
+        measure("exit 65")
 
 
 def test_output_on_the_wrong_stream_is_pointed_out():
@@ -191,7 +191,7 @@ def test_output_on_the_wrong_stream_is_pointed_out():
 
 
 def test_endless_output_is_cut_off():
-    with pytest.raises(Refused, match="printed more than 16 MiB"):
+    with pytest.raises(NoMeasurement, match="printed more than 16 MiB"):
         measure("yes")
 
 
@@ -232,7 +232,7 @@ def test_a_hung_command_loses_its_process_group_and_the_run_ends_restored(value,
     assert "--reward-cmd timed out after 3 s" in error
     assert eventually(lambda: ended(int((tmp_path / "child").read_text())))
     assert value.read_text() == "0\n"
-    assert [r.outcome for r in rounds_in("run")] == ["ok", "refused"]
+    assert [r.outcome for r in rounds_in("run")] == ["ok", "missing"]
 
 
 def test_no_secret_reaches_the_run_folder_or_the_output(tmp_path, monkeypatch):

@@ -8,7 +8,7 @@ import sys
 import psutil
 import pytest
 
-from abob_core import AbobError, NoMeasurement, Refused, SystemContext
+from abob_core import AbobError, NoMeasurement, SystemContext
 from abob_core.testing import RewardSourceSuite
 from abob_storage.fio import Fio, FioOptions
 from abob_storage.fio_job import FioJob
@@ -131,8 +131,8 @@ def test_a_job_that_fails_is_a_missing_measurement(fio):
         fio("[a]\nfilename=absent\n").measure(0.05)
 
 
-def test_a_job_that_hangs_is_ended_and_penalised(fio):
-    with pytest.raises(Refused, match=r"timed out.*--fio-timeout"):
+def test_a_job_that_hangs_is_ended_and_gives_no_measurement(fio):
+    with pytest.raises(NoMeasurement, match=r"timed out.*--fio-timeout"):
         fio(f"{JOB}startdelay=600\n", fio_timeout=0.2).measure(0.05)
 
 

@@ -6,9 +6,11 @@ always lead to the same state. That lets a resumed run catch up from its last ch
 
 from typing import Self
 
+import numpy as np
+
 from abob_core.errors import AbobError
 from abob_core.knobs import Config
-from abob_core.learning import State
+from abob_core.learning import Mask, State
 from abob_core.registry import Registry
 from abob_core.run.orchestrator import BASELINE, Observation
 from abob_core.runlog.reader import RunLog
@@ -17,8 +19,9 @@ from abob_core.safety.quarantine import Quarantine
 from abob_core.seeding import Stream, generator
 from abob_core.tuner import Estimate, Trial, Tuner
 
-_MISSES = 3
-"""An arm that alone gives no measurement this often is taken to be the cause."""
+_MISSES = {False: 2, True: 5}
+"""An arm that alone gives no measurement this often in a row is taken to be the cause. One that
+has been measured lately gets more benefit of the doubt."""
 
 
 class Planner:
@@ -34,6 +37,8 @@ class Planner:
         self._pending: dict[int, tuple[int | None, int, float]] = {}
         self.measured = 0
         self._misses: dict[int, tuple[int, int]] = {}
+        self._last_measured: int | None = None
+        self._just_missed: int | None = None
 
     def ask(self) -> Trial:
         """Return the next trial."""
@@ -42,10 +47,21 @@ class Planner:
         if self._share and self._rng.random() < self._share:
             self._pending[number] = None, BASELINE, self._share
             return self.pending(number)
-        own = self.tuner.ask(self._quarantine.allowed(self.steps))
+        own = self.tuner.ask(self._allowed())
         probability = float(own.probability) * (1 - self._share)
         self._pending[number] = own.id, int(own.arm), probability
         return Trial(number, own.config, int(own.arm), probability)
+
+    def _allowed(self) -> Mask | None:
+        """After a missing measurement, go back to an arm that gave one, to see who is at fault."""
+        allowed = self._quarantine.allowed(self.steps)
+        missed, self._just_missed = self._just_missed, None
+        if missed is None:
+            return allowed
+        arms = np.arange(len(self.tuner.space))
+        others = (arms != missed) & (True if allowed is None else allowed)
+        control = others & (arms == self._last_measured)
+        return next((mask for mask in (control, others) if mask.any()), allowed)
 
     def pending(self, number: int) -> Trial:
         """Return the pending trial with this id."""
@@ -75,6 +91,7 @@ class Planner:
             self.tuner.tell(own, told)  # type: ignore[arg-type]
             self._quarantine.acquit(arm)
             self._misses.pop(arm, None)
+            self._last_measured = arm
         elif outcome in ("breach", "refused") or (outcome == "missing" and self._to_blame(arm)):
             self.tuner.fail(own)
             self.set_aside(arm)
@@ -90,7 +107,8 @@ class Planner:
         count, measured_then = self._misses.get(arm, (0, 0))
         count += self.measured > measured_then
         self._misses[arm] = count, self.measured
-        return count >= _MISSES
+        self._just_missed = arm
+        return count >= _MISSES[self.tuner._evidence.has_value(arm)]
 
     def set_aside(self, arm: int) -> None:
         """Keep an arm that did harm from being tried or recommended for a while."""
@@ -111,6 +129,8 @@ class Planner:
             "measured": self.measured,
             "pending": [[number, *rest] for number, rest in self._pending.items()],
             "misses": [[arm, *rest] for arm, rest in self._misses.items()],
+            "last_measured": self._last_measured,
+            "just_missed": self._just_missed,
             "rng": self._rng.bit_generator.state,
             "quarantine": self._quarantine.state(),
             "tuner": self.tuner._learnt(),
@@ -128,6 +148,8 @@ class Planner:
             planner.measured = state["measured"]
             planner._pending = {n: (own, arm, p) for n, own, arm, p in state["pending"]}
             planner._misses = {arm: (count, then) for arm, count, then in state["misses"]}
+            planner._last_measured = state["last_measured"]
+            planner._just_missed = state["just_missed"]
             planner._rng.bit_generator.state = state["rng"]
             planner._quarantine.load(state["quarantine"])
             for past in log.rounds(f"id > ? AND {STEPS}", state["round"]):

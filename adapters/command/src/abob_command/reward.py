@@ -62,11 +62,11 @@ class RewardCommand:
         self._script.check(_GRACE)
 
     def measure(self, window: float) -> Mapping[str, float]:
-        """Run the command. If it fails or hangs, the configuration takes the blame."""
+        """Run the command. A failure is a missing measurement, unless its status is 65."""
         env = {"ABOB_WINDOW": f"{window:.6f}".rstrip("0").rstrip("."), "LC_NUMERIC": "C"}
         result = self._script.run(self._timeout or window + _GRACE, env=env)
         if result.failure:
-            raise (NoMeasurement if result.status == os.EX_TEMPFAIL else Refused)(result.failure)
+            raise (Refused if result.status == os.EX_DATAERR else NoMeasurement)(result.failure)
         try:
             return self._metrics(result.stdout)
         except NoMeasurement as error:

@@ -10,7 +10,6 @@ from abob_core import (
     CommandResult,
     Metric,
     NoMeasurement,
-    Refused,
     SystemContext,
     option,
     parse_seconds,
@@ -62,7 +61,9 @@ class Fio:
         timeout = window * self._job.count + self._options.fio_timeout
         result = self._run("--output-format=json", window, timeout)
         if result.status is None:
-            raise Refused(f"fio {result.failure}; if its job needs longer, raise --fio-timeout")
+            raise NoMeasurement(
+                f"fio {result.failure}; if its job needs longer, raise --fio-timeout"
+            )
         if result.failure:
             raise NoMeasurement(f"fio failed: {_complaint(result)}")
         return read_report(result.stdout)
