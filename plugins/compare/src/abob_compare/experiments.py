@@ -87,10 +87,14 @@ def experiments() -> dict[str, Experiment]:
             [Panel(f"σ = {sigma}", _traveling(sigma), tsallis, traveling) for sigma in _SIGMAS],
         ),
         "needles": Experiment(
+            "One best arm among equals",
+            [Panel(title, _synthetic(name, 10**6), tsallis) for title, name in needles.items()],
+        ),
+        "needle-bases": Experiment(
             "One best arm among equals, with each base algorithm",
             [Panel(title, _synthetic(name, 10**6), bases) for title, name in needles.items()],
         ),
-        "bases": Experiment(
+        "metric-bases": Experiment(
             "The metric scenarios, with each base algorithm",
             [Panel(title, job, bases) for title, job in smooth.items()],
         ),
