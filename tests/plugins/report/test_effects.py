@@ -1,6 +1,7 @@
 """Knob effects, from rounds that a real tuner chose."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -76,13 +77,28 @@ def test_a_knob_that_was_raised_as_the_system_slowed_is_not_blamed():
     assert shifts[-1] - shifts[0] == pytest.approx(0.2 * 7, rel=0.2)
 
 
-def test_an_idle_knob_gets_no_credit_for_the_favourite_arm():
+def test_a_favourite_arm_neither_credits_an_idle_knob_nor_drowns_the_other_arms():
     rng = np.random.default_rng(0)
-    arms = [*range(64), *range(64), *[GRID.nearest({"x": 8, "y": 2})] * 5000]
+    arms = [*range(64), *[GRID.nearest({"x": 8, "y": 2})] * 5000]
     rng.shuffle(arms)
     found = effects(history(GRID, arms, [GRID[arm]["x"] - 4 + rng.normal(0, 0.3) for arm in arms]))
     assert (found["x"].clear, found["y"].clear) == (True, False)
-    assert found["y"].span < 0.1 * found["x"].span
+    assert found["x"].span == pytest.approx(7, rel=0.1)
+    assert found["y"].span < 0.7
+
+
+def test_after_a_change_the_latest_workload_is_shown_once_it_has_enough_rounds():
+    rng = np.random.default_rng(0)
+    arms = rng.integers(64, size=600)
+    values = [GRID[arm]["x" if step < 500 else "y"] + rng.normal() for step, arm in enumerate(arms)]
+    past = replace(history(GRID, arms, values), changes=np.array([500]))
+    found = effects(past.latest_workload())
+    assert (found["x"].clear, found["y"].clear) == (False, True)
+    assert "from round 501" in past.latest_workload().period()[0]
+
+    just_changed = replace(past, changes=np.array([500, 590])).latest_workload()
+    assert effects(just_changed)["x"].clear
+    assert "average over all" in just_changed.period()[0]
 
 
 def test_one_wild_value_does_not_hide_an_effect(played):

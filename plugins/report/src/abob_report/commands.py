@@ -13,7 +13,7 @@ from abob_report.saving import destination, save
 from abob_report.text import plain
 
 _REPLAY = "replay"
-_TRACE_SETTINGS = ("adapter", "metric", "direction", "seed")
+_TRACE_SETTINGS = ("adapter", "metric", "direction")
 
 
 @click.command()
@@ -49,20 +49,21 @@ class _RunOrTrace(JobCommand):
 
 @click.command(cls=_RunOrTrace)
 @click.argument("run_dir", metavar="[DIR]", type=Path, required=False)
+@click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Default: 0.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def lipschitz(job: Job, registry: Registry, run_dir: Path | None, as_json: bool) -> None:
+def lipschitz(job: Job, registry: Registry, run_dir: Path | None, seed: int, as_json: bool) -> None:
     """Check whether nearby configurations perform alike.
 
     Give a run folder, or --trace FILE --metric NAME. The slopes between neighbours are compared
-    with those of the same values shuffled. The seed is 0 unless you give one.
+    with those of the same values shuffled.
     """
     if (run_dir is None) == (job.adapter is None):
         raise AbobError("give either a run folder, or --trace FILE --metric NAME")
-    job = dataclasses.replace(job, seed=job.seed or 0)
+    job = dataclasses.replace(job, seed=seed)
     coordinates, values, metric = _of_run(run_dir, job) if run_dir else _of_trace(job, registry)
     from abob_report.analysis.smoothness import check_smoothness
 
-    found = check_smoothness(coordinates, values, job.seed or 0)
+    found = check_smoothness(coordinates, values, seed)
     if as_json:
         click.echo(json.dumps({"metric": metric.name, **found.as_dict()}))
     else:
@@ -86,6 +87,8 @@ def _of_run(run_dir: Path, job: Job) -> tuple[Array, Array, Metric]:
 
 
 def _of_trace(job: Job, registry: Registry) -> tuple[Array, Array, Metric]:
+    # Slopes are the same either way, so the adapter need not ask which way is better.
+    job = dataclasses.replace(job, direction=job.direction or "maximize")
     with open_site(job, registry) as site:
         if site.simulation is None:
             raise AbobError(

@@ -24,13 +24,14 @@ _FAILURES = {"breach": "Last breach", "refused": "Last failure", "missing": "Las
 def render(log: RunLog, registry: Registry) -> str:
     """Return the report as HTML that needs no other file, no network and no script."""
     result, history = read_result(log, registry=registry), read_history(log)
-    found = estimate(history)
+    found, latest = estimate(history), history.latest_workload()
+    lately = found if latest is history else estimate(latest)
     best = _best_arm(result, history)
     sections = [
         timeline(history, found.scale, result.baseline_metrics.get(result.metric)),
-        landscape(history, found, best, result.baseline),
+        landscape(latest, lately, best, result.baseline),
         allocation(history, best),
-        knob_effects(history, found),
+        knob_effects(latest, lately),
         slopes(check_smoothness(history.space.coordinates, found.means, 0), history.metric),
     ]
     if log.fact("simulated") and log.steps:

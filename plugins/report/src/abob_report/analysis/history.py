@@ -1,6 +1,7 @@
 """A run's rounds, as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -19,6 +20,8 @@ _ROW = np.dtype(
 )
 _LARGEST = 1e290
 """Leaves room to add values up."""
+_FEWEST_ROUNDS = 40
+_FEWEST_ARMS = 12
 
 
 @dataclass(frozen=True)
@@ -38,11 +41,37 @@ class History:
     missing: Mask
     changes: Labels
     """The rounds at which a change of workload was detected."""
+    since: int = 0
+    """How many of the first rounds are blanked out."""
 
     @property
     def measured(self) -> Mask:
         """Which rounds have a value."""
         return ~np.isnan(self.values)
+
+    def latest_workload(self) -> Self:
+        """Blank out the rounds before the last change, if those after it can map the space.
+
+        The recommendation is for the latest workload, and an average over all may fit none.
+        """
+        if not len(self.changes):
+            return self
+        since = int(self.changes[-1])
+        late = np.arange(len(self.arms)) >= since
+        all_arms, late_arms = self.arms[self.measured], self.arms[self.measured & late]
+        wanted = min(_FEWEST_ARMS, len(np.unique(all_arms)) / 2)
+        if len(late_arms) < _FEWEST_ROUNDS or len(np.unique(late_arms)) < wanted:
+            return self
+        values = np.where(late, self.values, np.nan)
+        breached, refused = self.breached & late, self.refused & late
+        return replace(self, values=values, breached=breached, refused=refused, since=since)
+
+    def period(self) -> list[str]:
+        """Say which rounds these are, where the workload changed."""
+        if self.since:
+            return [f"This shows the latest workload, from round {self.since + 1:,} on."]
+        mixed = "The workload changed during the run, and this is the average over all of it."
+        return [mixed] if len(self.changes) else []
 
 
 def read_history(log: RunLog) -> History:

@@ -24,7 +24,10 @@ class Scale:
 
     @classmethod
     def of(cls, arms: Labels, values: Array) -> Self:
-        """Fence in the bulk of the rounds and every repeated arm, with half as much to spare."""
+        """Fence in the bulk of the rounds and of the arms, with half as much to spare.
+
+        The rounds alone would not do: a good learner spends nearly all of them on one arm.
+        """
         if not len(values):
             return cls(False, 0.0, 0.0)
         whole = cls(bool(values.min() > 0), float(values.min()), float(values.max()))
@@ -34,10 +37,8 @@ class Scale:
         order = np.argsort(scores)
         ranked, owners = scores[order], arms[order]
         counts = np.unique(owners, return_counts=True)[1]
-        middles = (np.cumsum(counts) - 1 - counts // 2)[counts >= _REPEATS]
-        medians = ranked[np.argsort(owners, kind="stable")][middles]
-        trim = max(1, int(_TAIL * len(values)))
-        bulk = np.r_[ranked[trim], ranked[-1 - trim], medians]
+        medians = ranked[np.argsort(owners, kind="stable")][np.cumsum(counts) - 1 - counts // 2]
+        bulk = np.r_[_bulk(ranked), _bulk(np.sort(medians)), medians[counts >= _REPEATS]]
         if not (spare := np.ptp(bulk) / 2):
             return whole
         low, high = bulk.min() - spare, bulk.max() + spare
@@ -55,3 +56,8 @@ class Scale:
     def back(self, scores: Array) -> Array:
         """Turn scores into the metric's units."""
         return np.exp(np.minimum(scores, 680)) if self.log else scores
+
+
+def _bulk(ranked: Array) -> Array:
+    trim = max(1, int(_TAIL * len(ranked)))
+    return ranked[trim:-trim]

@@ -41,6 +41,7 @@ def knob_effects(history: History, found: Estimates) -> Section:
         note += f" Not drawn: {counted(left, 'knob')} with smaller effects."
     if fixed := len(history.space.knobs) - len(found.effects):
         note += f" Measured at one value only: {counted(fixed, 'knob')}."
+    note = " ".join([note, *history.period()])
     return Section("knobs", title, _reading(history, found), None, note, panels)
 
 

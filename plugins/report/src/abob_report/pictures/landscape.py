@@ -107,8 +107,7 @@ def landscape(
             if pure
             else "The clusters overlap in this view, so rings show where the busiest are centred."
         )
-    if len(history.changes):
-        notes.append("The workload changed during the run, and this is the average over all of it.")
+    notes += history.period()
     taller = 0 if pair[0].ordered else 70
     drawn = canvas.picture(paint, f"Map of the landscape. {reading}", 430 + taller, 460 + taller)
     return Section("landscape", title, reading, drawn, " ".join(notes))

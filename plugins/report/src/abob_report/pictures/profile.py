@@ -64,6 +64,7 @@ def profile(
         reading = f"Over {name}, {metric} is the same wherever measured."
     note = f"{len(found.tried):,} of {counted(len(history.space), 'configuration')} measured."
     note += " Drift is taken out." + (" Each band is a cluster." if banded else "")
+    note = " ".join([note, *history.period()])
     taller = 0 if dial.ordered else 70
     drawn = canvas.picture(paint, f"Chart of the landscape. {reading}", 340 + taller, 340 + taller)
     return Section("landscape", "The landscape", reading, drawn, note)

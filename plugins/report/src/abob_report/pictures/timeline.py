@@ -151,6 +151,8 @@ def _reading(history: History, values: Array, tuned: Mask, baseline: Mask) -> st
             f"The tuned rounds averaged {mean(tuned & (order <= count // 4))} in the first "
             f"quarter and {mean(tuned & late)} in the last"
         )
+    if len(history.changes):
+        text = f"Across {counted(len(history.changes), 'change')} of workload, t{text[1:]}"
     # Only rounds of the same period compare fairly on a system that drifts.
     if (baseline & late).any():
         return f"{text}, while the baseline averaged {mean(baseline & late)}."
