@@ -2,33 +2,50 @@
 
 from abob_core.cli.display import display, printable
 from abob_core.cli.flags import JobCommand, current_registry
-from abob_core.cli.summary import print_result
+from abob_core.cli.runs import Resumes
+from abob_core.cli.summary import print_result, print_survey
 from abob_core.installing import install_command
 from abob_core.job import Job
 from abob_core.notation import show_amount, show_config
+from abob_core.run.live import LiveSystem
 from abob_core.run.orchestrator import BASELINE, Observation, observe, orchestrate
 from abob_core.run.result import conclude
-from abob_core.run.session import Session
+from abob_core.run.session import Session, TooManyFailures
 from abob_core.run.site import open_site
+from abob_core.safety.signals import Interrupts
+from abob_core.survey import Survey, survey
+from abob_core.tuning import Executor, carry_out, new_job, new_session, take_charge
 from abob_core.wording import describe_gain, describe_run
 
 __all__ = [
     "BASELINE",
+    "Executor",
+    "Interrupts",
     "Job",
     "JobCommand",
+    "LiveSystem",
     "Observation",
+    "Resumes",
     "Session",
+    "Survey",
+    "TooManyFailures",
+    "carry_out",
     "conclude",
     "current_registry",
     "describe_gain",
     "describe_run",
     "display",
     "install_command",
+    "new_job",
+    "new_session",
     "observe",
     "open_site",
     "orchestrate",
     "print_result",
+    "print_survey",
     "printable",
     "show_amount",
     "show_config",
+    "survey",
+    "take_charge",
 ]

@@ -3,22 +3,23 @@
 import contextlib
 import logging
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from abob_core.building import applier_plugin
 from abob_core.clustering import cluster_counts
 from abob_core.errors import AbobError
 from abob_core.job import Job
 from abob_core.knobs import Config
+from abob_core.learning import State
 from abob_core.notation import show_config
 from abob_core.registry import Registry, load_registry
 from abob_core.run.callbacks import Callbacks
 from abob_core.run.confirmation import check_baseline_round, confirm
 from abob_core.run.live import LiveSystem
-from abob_core.run.orchestrator import orchestrate
+from abob_core.run.orchestrator import Observation, observe, orchestrate
 from abob_core.run.result import Result, conclude, read_result
 from abob_core.run.session import Progress, Session, tuned_part
 from abob_core.run.simulated import SimulatedSystem, regret_curve
@@ -29,7 +30,42 @@ from abob_core.runlog.writer import new_run_dir
 from abob_core.safety.signals import Interrupts
 from abob_core.seeding import fresh_seed
 from abob_core.space import Space
-from abob_core.systems import Regret, Simulation
+from abob_core.systems import Metric, Regret, Simulation
+from abob_core.tuner import Trial
+
+
+class Executor(Protocol):
+    """Carries out a run's rounds, on this host or on others."""
+
+    def explore(self) -> None:
+        """Ask, try and tell until the session is done, or a signal has come."""
+
+    def run(self, series: Sequence[Sequence[Trial]]) -> Iterable[tuple[int, Trial, Observation]]:
+        """Run each series back to back on one host. Yield each round with its series' index."""
+
+    def keep(self, config: Config) -> None:
+        """Leave `config` in place when the run ends."""
+
+
+@dataclass(frozen=True)
+class _ThisHost:
+    session: Session
+    system: LiveSystem | SimulatedSystem
+    interrupts: Interrupts
+
+    def explore(self) -> None:
+        session, received = self.session, self.interrupts.received
+        check_baseline_round(session, self.system)
+        orchestrate(session, self.system, lambda: bool(received) or session.done())
+
+    def run(self, series: Sequence[Sequence[Trial]]) -> Iterator[tuple[int, Trial, Observation]]:
+        for number, trials in enumerate(series):
+            for trial in trials:
+                yield number, trial, observe(self.system, trial)
+
+    def keep(self, config: Config) -> None:
+        assert isinstance(self.system, LiveSystem)
+        self.system.keep(config)
 
 
 def tune(
@@ -70,17 +106,12 @@ def tune(
         assert space is not None
         cluster_counts(job.clusters, len(space))
         metrics, simulation = site.metrics, site.simulation
-        if job.steps is None and job.duration is None and job.adapter is not None:
-            limit = applier_plugin(job, registry).duration
-            job = replace(job, steps=simulation.length() if simulation else None, duration=limit)
-        system = _take_charge(site, stack, interrupts)
+        system = take_charge(site, stack, interrupts)
         start = system.baseline if isinstance(system, LiveSystem) else None
-        if job.keep and not start:
-            raise AbobError("keep needs a live system and its baseline, to confirm the gain")
-        session = Session.create(job, registry, space, metrics, start, simulation is not None)
+        session = new_session(job, registry, space, metrics, start, simulation)
         stack.enter_context(session).progress = progress
         session.start()
-        return _run(session, site, system, interrupts)
+        return carry_out(session, _ThisHost(session, system, interrupts), interrupts, simulation)
 
 
 def resume(
@@ -102,10 +133,13 @@ def resume(
     more = Job.parse({"steps": steps, "duration": duration}, registry)
     with Interrupts() as interrupts, contextlib.ExitStack() as stack:
         session = stack.enter_context(Session.open(Path(run_dir), registry))
-        job, space, baseline = session.job, session.planner.tuner.space, session.planner.baseline
-        spent = steps is None and duration is None and session.done()
-        if spent and (result := read_result(run_dir, registry=registry)).finished:
-            _warn("the run has used up its budget; give --steps or --duration for more")
+        job, space, baseline = session.job, session.space, session.baseline
+        if session.driver is not None:
+            raise AbobError(
+                f"the run in {session.run_dir} is one of `abob {session.driver['command']}`; "
+                "go on with `abob resume`"
+            )
+        if result := final_result(session, more, registry):
             return result
         if job.adapter is not None:
             site = interrupts.during(lambda: stack.enter_context(open_site(job, registry)))
@@ -118,7 +152,7 @@ def resume(
             site = _callback_site(job, registry, Callbacks(space, apply, measure, baseline))
         if site.simulation is not None and site.space().state() != space.state():
             raise AbobError(f"the arms of {job.adapter!r} are no longer the run's; start a new run")
-        system = _take_charge(site, stack, interrupts)
+        system = take_charge(site, stack, interrupts)
         now = tuned_part(system.baseline, space) if isinstance(system, LiveSystem) else None
         if now != baseline:
             _warn(
@@ -127,7 +161,17 @@ def resume(
             )
         session.progress = progress
         session.start(more.steps, more.duration)
-        return _run(session, site, system, interrupts)
+        executor = _ThisHost(session, system, interrupts)
+        return carry_out(session, executor, interrupts, site.simulation)
+
+
+def final_result(session: Session, more: Job, registry: Registry) -> Result | None:
+    """Return a resumed run's result if it has finished, and `more` adds nothing to its budget."""
+    spent = more.steps is None and more.duration is None and session.done()
+    if spent and (result := read_result(session.run_dir, registry=registry)).finished:
+        _warn("the run has used up its budget; give --steps or --duration for more")
+        return result
+    return None
 
 
 def new_job(job: Job, registry: Registry) -> Job:
@@ -135,6 +179,24 @@ def new_job(job: Job, registry: Registry) -> Job:
     job.check_learner(registry)
     seed = fresh_seed() if job.seed is None else job.seed
     return replace(job, seed=seed, run_dir=new_run_dir(job.run_dir))
+
+
+def new_session(
+    job: Job,
+    registry: Registry,
+    space: Space,
+    metrics: Sequence[Metric],
+    baseline: Config | None,
+    simulation: Simulation | None = None,
+    driver: State | None = None,
+) -> Session:
+    """Start the run of a job from `new_job`. With no limit of its own, it gets the adapter's."""
+    if job.steps is None and job.duration is None and job.adapter is not None:
+        limit = applier_plugin(job, registry).duration
+        job = replace(job, steps=simulation.length() if simulation else None, duration=limit)
+    if job.keep and not baseline:
+        raise AbobError("keep needs a live system and its baseline, to confirm the gain")
+    return Session.create(job, registry, space, metrics, baseline, simulation is not None, driver)
 
 
 def _warn(message: str) -> None:
@@ -147,36 +209,36 @@ def _callback_site(job: Job, registry: Registry, callbacks: Callbacks) -> Site:
     return Site(job, registry, callbacks, callbacks)
 
 
-def _take_charge(
+def take_charge(
     site: Site, stack: contextlib.ExitStack, interrupts: Interrupts
 ) -> LiveSystem | SimulatedSystem:
+    """Prepare a site, and hold its knobs until `stack` closes."""
     interrupts.during(site.prepare)
     if site.simulation is not None:
         return SimulatedSystem(site.simulation, site.judge())
     return stack.enter_context(site.hold(interrupts))
 
 
-def _run(
-    session: Session, site: Site, system: LiveSystem | SimulatedSystem, interrupts: Interrupts
+def carry_out(
+    session: Session, executor: Executor, interrupts: Interrupts, simulation: Simulation | None
 ) -> Result:
+    """Take a started session through its rounds and its confirmation, and record how it ended."""
     gain, finished, kept = None, False, False
     try:
-        check_baseline_round(session, system)
-        orchestrate(session, system, lambda: bool(interrupts.received) or session.done())
+        executor.explore()
         if not interrupts.received:
             _require_a_recommendation(session)
-            gain, finished = confirm(session, system), True
+            gain, finished = confirm(session, executor.run), True
     except KeyboardInterrupt:
         if not interrupts.received:
             raise
     best = session.planner.best()
     if session.job.keep and gain and gain.verdict == "better" and best:
-        assert isinstance(system, LiveSystem)
         # First, since a run that fails on a full disk must not leave its knobs set.
         session.checkpoint()
-        system.keep(best.config)
+        executor.keep(best.config)
         kept = True
-    regret = _regret(session, site.simulation) if site.simulation else []
+    regret = _regret(session, simulation) if simulation else []
     return conclude(session, finished=finished, gain=gain, regret=regret, kept=kept)
 
 

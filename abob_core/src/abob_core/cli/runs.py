@@ -1,6 +1,8 @@
 """The commands that start, resume, read and undo a run."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, Protocol, runtime_checkable
 
 import click
 
@@ -12,8 +14,9 @@ from abob_core.errors import AbobError
 from abob_core.installing import FORMATS, whole_settings
 from abob_core.job import Job
 from abob_core.notation import show_config
-from abob_core.registry import Registry
-from abob_core.run.result import read_result
+from abob_core.registry import COMMAND, Registry
+from abob_core.run.result import Result, read_result
+from abob_core.run.session import Session
 from abob_core.runlog.reader import RunLog
 from abob_core.safety import restoring
 from abob_core.safety.originals import show_failures
@@ -22,6 +25,25 @@ from abob_core.wording import describe_gain
 
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 run_dir_argument = click.argument("run_dir", metavar="DIR", type=Path)
+
+
+@runtime_checkable
+class Resumes(Protocol):
+    """Optional, for a command that names itself as its runs' `driver`, and so goes on with them."""
+
+    @property
+    def resume_flags(self) -> Sequence[click.Parameter]:
+        """The flags that `abob resume` takes for such a run."""
+
+    def resume(self, session: Session, more: Job, registry: Registry, **flags: Any) -> Result:
+        """Go on for the `steps` and `duration` of `more`, with the flags that were given."""
+
+
+class _ResumeCommand(click.Command):
+    def get_params(self, ctx: click.Context) -> list[click.Parameter]:
+        commands = (offer.item for offer in current_registry().offers if offer.kind == COMMAND)
+        added = {f.name: f for c in commands if isinstance(c, Resumes) for f in c.resume_flags}
+        return [*super().get_params(ctx), *added.values()]
 
 
 @click.command(cls=JobCommand)
@@ -40,21 +62,39 @@ def tune(job: Job, registry: Registry, dry_run: bool, as_json: bool) -> None:
     print_result(result, as_json)
 
 
-@click.command()
+@click.command(cls=_ResumeCommand)
 @run_dir_argument
 @click.option("--steps", type=int, metavar="N", help="Run N more rounds.")
 @click.option("--duration", metavar="TIME", help="Run for this much longer, such as 10m.")
 @json_flag
-def resume(run_dir: Path, steps: int | None, duration: str | None, as_json: bool) -> None:
+def resume(
+    run_dir: Path, steps: int | None, duration: str | None, as_json: bool, **flags: Any
+) -> None:
     """Go on with a run that was stopped or killed.
 
     With no limit given, it uses up what is left of the run's budget.
     """
     registry = current_registry()
+    with RunLog(run_dir) as log:
+        driver = log.fact("driver", required=False)
+    command: Resumes | None = driver and registry.find(COMMAND, driver["command"])
+    given = {name: value for name, value in flags.items() if value not in (None, ())}
+    own = {flag.name for flag in command.resume_flags} if command else set()
+    context = click.get_current_context()
+    for flag in context.command.get_params(context):
+        if flag.name in given and flag.name not in own:
+            raise AbobError(f"{flag.opts[0]} does not apply to the run in {log.folder}")
     with display() as progress:
-        result = tuning.resume(
-            run_dir, steps=steps, duration=duration, progress=progress, registry=registry
-        )
+        if command is None:
+            result = tuning.resume(
+                run_dir, steps=steps, duration=duration, progress=progress, registry=registry
+            )
+        else:
+            more = Job.parse({"steps": steps, "duration": duration}, registry)
+            with Session.open(run_dir, registry) as session:
+                session.progress = progress
+                final = tuning.final_result(session, more, registry)
+                result = final or command.resume(session, more, registry, **given)
     print_result(result, as_json)
 
 

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import time
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from importlib import metadata
@@ -13,6 +14,7 @@ from typing import Any, Self
 from abob_core.errors import AbobError
 from abob_core.job import Job
 from abob_core.knobs import Config, knob_state
+from abob_core.learning import State
 from abob_core.registry import Registry
 from abob_core.run.budget import Budget
 from abob_core.run.orchestrator import BASELINE, Observation
@@ -50,6 +52,14 @@ class Progress:
     """How many changes of workload have been detected."""
 
 
+class TooManyFailures(AbobError):
+    """A host has had `max_failures` bad rounds in a row. The last of them is in the log."""
+
+    def __init__(self, streak: str, run_dir: Path) -> None:
+        super().__init__(f"stopped after {streak}. Mend that, then `abob resume {run_dir}`")
+        self.streak = streak
+
+
 def version() -> str:
     """Return abob's version, from either kind of install."""
     for name in ("abob", "abob-core"):
@@ -77,6 +87,10 @@ class Session:
         self.job = job
         self.planner = planner
         self.run_dir = writer.folder
+        self.space = planner.tuner.space
+        self.baseline = planner.baseline
+        self.driver: State | None = log.fact("driver", required=False)
+        """If a plugin's command runs the rounds: its name as `command`, and its own settings."""
         self.metric = log.metrics[0] if log.steps else Metric(**log.fact("metrics")[0])
         self.simulated: bool = log.fact("simulated")
         self.budget = Budget(**log.fact("budget"))
@@ -86,7 +100,7 @@ class Session:
         self._origin: float = time.monotonic() - elapsed
         self._changes = sum(event.kind == "change" for event in log.events())
         self._orphans = planner.waiting
-        self._streak = 0
+        self._streaks: Counter[str | None] = Counter()
         self._next_checkpoint = time.monotonic() + _CHECKPOINT_SECONDS
         self._next_progress = 0.0
         self._warned: set[str] = set()
@@ -100,6 +114,7 @@ class Session:
         metrics: Sequence[Metric],
         baseline: Mapping[str, Any] | None,
         simulated: bool = False,
+        driver: State | None = None,
     ) -> Self:
         """Start a run in a new folder. `metrics` begins with the tuned one.
 
@@ -133,6 +148,7 @@ class Session:
             "tuner": {**tuner._setup, "options": settings["options"]},
             "budget": asdict(Budget(job.steps, job.duration)),
             "checkpoint": {**planner.state(), "round": 0},
+            **({"driver": driver} if driver else {}),
         }
         with contextlib.ExitStack() as on_failure:
             writer = RunWriter(Path(str(job.run_dir)))
@@ -196,7 +212,7 @@ class Session:
         return self.planner.pending(self._orphans.pop(0)) if self._orphans else self.planner.ask()
 
     def tell(self, trial: Trial, observation: Observation) -> None:
-        """Learn from a trial and record it. Too many failures in a row raise `AbobError`."""
+        """Learn from a trial and record it. It may then raise `TooManyFailures`."""
         self.planner.tell(trial.id, observation)
         for kind, details in self.planner.tuner.events():
             self._changes += kind == "change"
@@ -206,15 +222,18 @@ class Session:
             self.checkpoint()
         if observation.outcome == "ok":
             # A sound baseline says nothing for the tuner's choices.
-            self._streak *= trial.arm == BASELINE
+            self._streaks[observation.host] *= trial.arm == BASELINE
         elif observation.outcome != "discarded":
-            self._streak += 1
+            streak = self._streaks[observation.host] = self._streaks[observation.host] + 1
             hopeless = observation.outcome == "missing" and not self.planner.measured
-            if self._streak >= min(self.job.max_failures, _FIRST_MISSES if hopeless else math.inf):
-                raise AbobError(
-                    f"stopped after {self._streak} breaches or failures in a row, the last: "
-                    f"{observation.detail}. Mend that, then `abob resume {self.run_dir}`"
-                )
+            if streak >= min(self.job.max_failures, _FIRST_MISSES if hopeless else math.inf):
+                what = f"{streak} breaches or failures in a row, the last: {observation.detail}"
+                raise TooManyFailures(what, self.run_dir)
+
+    def note(self, kind: str, details: Mapping[str, Any]) -> None:
+        """Add an event to the log, and commit it."""
+        self._writer.add_event(self.planner.steps, time.time(), kind, details)
+        self._writer.commit()
 
     def record(self, kind: Kind, trial: Trial, seen: Observation) -> None:
         """Add a round to the log. Unless it is simulated, it is committed on return."""
@@ -246,7 +265,7 @@ class Session:
         headline = f"{whose} {what}" if what else "a measurement is missing"
         if headline not in self._warned:
             self._warned.add(headline)
-            _log.warning("%s: %s", headline, seen.detail)
+            _log.warning("%s%s: %s", headline, f" on {seen.host}" if seen.host else "", seen.detail)
 
     def _show(self, confirming: bool) -> None:
         began = time.monotonic()
