@@ -1,0 +1,210 @@
+"""Gives each host its next trial the moment that it is free, so that none waits for another."""
+
+import itertools
+import logging
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from statistics import median
+
+from abob_core import AbobError, Config, RunLog, Trial
+from abob_core.driving import BASELINE, Interrupts, Observation, Session, TooManyFailures
+from abob_ray.messages import BEATS, Failed, Left, Lost, Ready
+from abob_ray.roster import Roster
+from abob_ray.speeds import Speeds
+
+_CALIBRATION = [Trial(-1, {}, BASELINE, 1.0)] * 3
+_OVERDUE = 3
+"""When others stand idle, a round may take this many times the usual before it expires."""
+_log = logging.getLogger("abob")
+
+
+@dataclass
+class _Series:
+    """Trials that one host runs back to back. The first is under way."""
+
+    trials: deque[Trial]
+    number: int | None
+    """None for the baseline rounds of a host that has just joined."""
+    since: float = 0.0
+    expired: bool = False
+    refusals: int = 0
+
+
+class Dispatcher:
+    """Carries out a run's rounds on the roster's hosts."""
+
+    def __init__(self, session: Session, roster: Roster, interrupts: Interrupts) -> None:
+        self._session = session
+        self._roster = roster
+        self._interrupts = interrupts
+        self._baselines: dict[str, Config] = {}
+        self._idle: deque[str] = deque()
+        self._busy: dict[str, _Series] = {}
+        self._awaited: dict[str, _Series] = {}
+        self._durations: dict[bool, deque[float]] = {b: deque(maxlen=99) for b in (False, True)}
+        self._warned: set[str] = set()
+        self._speeds = Speeds()
+        measured = "SELECT host, coalesce(arm, ?), value FROM rounds WHERE outcome = 'ok'"
+        with RunLog(session.run_dir) as log:
+            for host, arm, value in log.query(
+                f"{measured} AND host NOT NULL ORDER BY id", BASELINE
+            ):
+                self._speeds.add(host, arm, value)
+
+    def explore(self) -> None:
+        """Run trials until the budget is spent. A round is in the log before its host goes on."""
+        session = self._session
+        for _, trial, seen in self._work(lambda: not session.done(), lambda: [session.ask()]):
+            try:
+                session.tell(trial, seen)
+            except TooManyFailures as error:
+                self._dismiss(str(seen.host), error.streak)
+
+    def run(self, series: Sequence[Sequence[Trial]]) -> Iterator[tuple[int, Trial, Observation]]:
+        """Run each series on one host, and yield its rounds with its index as they end."""
+        waiting = deque(series)
+        arms = {trial.arm for trials in series for trial in trials} - {BASELINE}
+        return self._work(lambda: bool(waiting), waiting.popleft, arms)
+
+    def keep(self, config: Config) -> None:
+        """Leave a configuration set on every host that is still in the run."""
+        endings = self._roster.release(config)
+        kept = [host for host, ending in endings.items() if ending == Left(kept=True)]
+        reasons = dict.fromkeys(self._baselines, "it was no longer in the run")
+        reasons |= {host: e.reason for host, e in endings.items() if not isinstance(e, Left)}
+        missed = "; ".join(f"{host}: {why}" for host, why in reasons.items() if host not in kept)
+        if not kept:
+            raise AbobError(f"no host kept the best configuration. {missed}")
+        if missed:
+            _log.warning("not every host kept the best configuration. %s", missed)
+        for host in kept:
+            self._session.note("kept", {"host": host})
+
+    def _work(
+        self,
+        more: Callable[[], bool],
+        take: Callable[[], Iterable[Trial]],
+        arms: Iterable[int] = (),
+    ) -> Iterator[tuple[int, Trial, Observation]]:
+        """Hand out what `take` gives while there is `more`. Harm by `arms` counts however late."""
+        for host in list(self._awaited):
+            self._awaited.pop(host).expired = True
+        numbers = itertools.count()
+        while True:
+            self._interrupts.during(lambda: None)
+            while self._idle and more():
+                if self._roster.active(host := self._idle.popleft()):
+                    self._awaited[host] = _Series(deque(take()), next(numbers))
+                    self._begin(host, self._awaited[host])
+            if not self._awaited and not more():
+                return
+            match self._roster.next():
+                case str(host), Ready() as ready:
+                    self._welcome(host, ready)
+                case str(host), Observation() as seen:
+                    yield from self._finish(host, seen, arms)
+                case str(host), (Lost() | Failed()) as ending:
+                    yield from self._part(host, ending)
+                case None if self._idle:
+                    yield from self._expire_stragglers()
+
+    def _begin(self, host: str, series: _Series) -> None:
+        if series.trials[0].arm == BASELINE:
+            series.trials[0] = replace(series.trials[0], config=self._baselines[host])
+        series.since = self._roster.clock()
+        self._busy[host] = series
+        self._roster.run(host, series.trials[0])
+
+    def _welcome(self, host: str, ready: Ready) -> None:
+        space, baseline = self._session.space, self._session.baseline
+        own = {name: ready.baseline[name] for name in space.names if name in ready.baseline}
+        if list(ready.knobs) != list(space.knobs) or len(own) != len(baseline or {}):
+            self._dismiss(host, "its knobs are not the run's; give their ranges with --knob")
+            return
+        if host in self._baselines:
+            _log.warning("%s is back, with its original settings", host)
+        elif baseline and own != baseline:
+            self._warn("the hosts' settings differ; each keeps its own as its baseline")
+        self._baselines[host] = own
+        self._speeds.rejoin(host)
+        self._session.note("joined", {"host": host})
+        if baseline:
+            self._begin(host, _Series(deque(_CALIBRATION), None))
+        else:
+            self._idle.append(host)
+
+    def _finish(
+        self, host: str, seen: Observation, arms: Iterable[int]
+    ) -> Iterator[tuple[int, Trial, Observation]]:
+        series = self._busy[host]
+        trial, told = series.trials[0], None
+        if seen.value is not None and not self._session.simulated:
+            told = self._speeds.scaled(host, seen.value)
+            if seen.outcome == "ok" and not series.expired:
+                self._speeds.add(host, trial.arm, seen.value)
+        if seen.outcome == "ok":
+            self._durations[trial.arm == BASELINE].append(self._roster.clock() - series.since)
+        seen = replace(seen, host=host, told=told if trial.id >= 0 else None)
+        try:
+            if series.number is None:
+                self._session.record("check", trial, seen)
+                series.refusals += seen.outcome == "refused"
+                # Whatever it were given would fail, and be set aside for all.
+                if series.refusals == len(_CALIBRATION):
+                    self._dismiss(host, f"its own baseline fails: {seen.detail}")
+            elif not series.expired:
+                yield series.number, trial, seen
+            elif trial.arm in arms and seen.outcome in ("breach", "refused"):
+                yield -1, trial, seen
+        except GeneratorExit:
+            series.expired = True
+            self._advance(host, series)
+            raise
+        self._advance(host, series)
+
+    def _advance(self, host: str, series: _Series) -> None:
+        series.trials.popleft()
+        if series.trials and not series.expired:
+            self._begin(host, series)
+        else:
+            del self._busy[host]
+            self._awaited.pop(host, None)
+            if self._roster.active(host):
+                self._idle.append(host)
+
+    def _part(self, host: str, ending: Lost | Failed) -> Iterator[tuple[int, Trial, Observation]]:
+        lost = isinstance(ending, Lost)
+        self._report(host, ending.reason)
+        if host in self._idle:
+            self._idle.remove(host)
+        self._busy.pop(host, None)
+        if (series := self._awaited.pop(host, None)) is not None:
+            # As a missing measurement, it counts against an arm that keeps taking hosts down.
+            detail = f"expired: {ending.reason}"
+            seen = Observation("missing" if lost else "discarded", detail=detail, host=host)
+            yield series.number or 0, series.trials[0], seen
+
+    def _expire_stragglers(self) -> Iterator[tuple[int, Trial, Observation]]:
+        usual = [median(durations) for durations in self._durations.values() if durations]
+        if not usual:
+            return
+        limit = max(_OVERDUE * max(usual), self._roster.lease / BEATS)
+        for host, series in list(self._awaited.items()):
+            if self._roster.clock() - series.since > limit:
+                self._awaited.pop(host).expired = True
+                seen = Observation("discarded", detail="expired: all others were done", host=host)
+                yield series.number or 0, series.trials[0], seen
+
+    def _dismiss(self, host: str, reason: str) -> None:
+        self._roster.dismiss(host, reason)
+        self._report(host, reason)
+
+    def _report(self, host: str, reason: str) -> None:
+        self._session.note("left", {"host": host, "reason": reason})
+        self._warn(f"{host} is out of the run: {reason}")
+
+    def _warn(self, text: str) -> None:
+        if text not in self._warned:
+            self._warned.add(text)
+            _log.warning("%s", text)
