@@ -1,5 +1,6 @@
 """`abob compare`: which algorithm, with how many clusters, would have done best."""
 
+import contextlib
 import json
 import math
 import os
@@ -50,6 +51,7 @@ jobs_flag = click.option(
     "--seeds", type=click.IntRange(1), default=10, metavar="N", help="Runs of each. Default: 10."
 )
 @jobs_flag
+@click.option("--address", metavar="HOST:PORT", help="Send the runs to this Ray cluster.")
 @click.option(
     "--output", type=Path, metavar="DIR", help="For the CSV and plots. Default: a new folder here."
 )
@@ -62,6 +64,7 @@ def compare(
     seed: int,
     seeds: int,
     jobs: int | None,
+    address: str | None,
     output: Path | None,
     as_json: bool,
 ) -> None:
@@ -82,7 +85,11 @@ def compare(
     shared = {**job.settings(), "steps": steps}
     entries = [(who, number) for number in range(seed, seed + seeds) for who in contenders]
     settings = [who.job(shared, number) for who, number in entries]
-    finished = dict(counted(play_all(settings, jobs), len(entries)))
+    with contextlib.ExitStack() as stack:
+        if address is not None:
+            fleet = registry.find("command", "fleet")
+            jobs = stack.enter_context(fleet.joblib_backend(address, jobs))
+        finished = dict(counted(play_all(settings, jobs), len(entries)))
     runs: dict[Contender, dict[int, Run]] = {who: {} for who in contenders}
     for place, (who, number) in enumerate(entries):
         runs[who][number] = finished[place]
