@@ -53,7 +53,7 @@ def minimised(folder):
         return {"latency_ms": (1 + distance) * (1 + rng.pareto(1.2))}
 
     space = Space([Int("threads", 1, 512, log=True), Float("ratio", 0, 1)])
-    tuned(folder, space, latency, 3000, {"threads": 1, "ratio": 0.9}, direction="minimize")
+    tuned(folder, space, latency, 1500, {"threads": 1, "ratio": 0.9}, direction="minimize")
 
 
 def thirty_knobs(folder):

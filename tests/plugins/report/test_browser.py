@@ -1,6 +1,7 @@
 """The page as Chromium shows it."""
 
 import base64
+import functools
 import itertools
 import re
 import shutil
@@ -73,13 +74,14 @@ def show(tab, page_of):
     return opened
 
 
-def drawing(easel, image):
-    return easel.evaluate(LABELS, base64.b64decode(image["address"].partition(",")[2]).decode())
+@functools.cache
+def drawing(easel, address):
+    return easel.evaluate(LABELS, base64.b64decode(address.partition(",")[2]).decode())
 
 
 def words(easel, page, section):
     address = page.locator(f"#{section} img").first.evaluate("image => image.currentSrc")
-    return [label["text"] for label in drawing(easel, {"address": address})["labels"]]
+    return [label["text"] for label in drawing(easel, address)["labels"]]
 
 
 def overlap(a, b):
@@ -99,7 +101,7 @@ def test_every_kind_of_run_is_legible_on_a_phone_and_on_a_laptop(scene, show, ea
         assert not re.search(r"\b(nan|inf|None)\b", page.inner_text("main"))
         for image in images:
             assert len(image["alt"]) > 30
-            drawn = drawing(easel, image)
+            drawn = drawing(easel, image["address"])
             for label in drawn["labels"]:
                 assert label["size"] * image["width"] / drawn["width"] >= 11
                 assert -1 <= label["left"] <= label["right"] <= drawn["width"] + 1, image["alt"]

@@ -135,6 +135,13 @@ def test_a_lone_switch_has_a_clear_effect(played):
     assert found["on"].clear
 
 
+def test_the_odd_breach_does_not_mark_an_arm_as_harmful():
+    past = history(GRID, [3] * 50 + [7, 7, 9, -1], np.ones(54))
+    steps = np.arange(54)
+    past = replace(past, breached=np.isin(steps, [0, 50, 53]), refused=steps == 52)
+    assert past.harmful_arms().tolist() == [7, 9]
+
+
 def test_five_rounds_prove_nothing():
     arms = [0, 20, 35, 50, 63]
     found = effects(history(GRID, arms, [GRID[arm]["x"] for arm in arms]))

@@ -15,7 +15,7 @@ from abob_report.analysis.scale import Scale
 
 FEWEST_ROUNDS = 20
 """With fewer measured rounds, no effect is called clear."""
-_FALSE_ALARMS = 0.01
+_FALSE_ALARMS = 0.05
 """The chance that noise alone gives any of a run's knobs a clear effect."""
 _MOST_KNOTS = 12
 _MOST_CHOICES = 400

@@ -22,6 +22,7 @@ _LARGEST = 1e290
 """Leaves room to add values up."""
 _FEWEST_ROUNDS = 40
 _FEWEST_ARMS = 12
+_HARMFUL_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,12 @@ class History:
     def measured(self) -> Mask:
         """Which rounds have a value."""
         return ~np.isnan(self.values)
+
+    def harmful_arms(self) -> Labels:
+        """Return the arms that breached a guard or failed in more than the odd round."""
+        tuned = self.arms != BASELINE
+        harms = np.bincount(self.arms[tuned], (self.breached | self.refused)[tuned])
+        return np.flatnonzero(harms > _HARMFUL_SHARE * np.bincount(self.arms[tuned]))
 
     def latest_workload(self) -> Self:
         """Blank out the rounds before the last change, if those after it can map the space.

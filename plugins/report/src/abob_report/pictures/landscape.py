@@ -13,7 +13,7 @@ from scipy.spatial import Voronoi
 from scipy.spatial.distance import cdist
 
 from abob_core import Array, Config, Labels
-from abob_core.driving import BASELINE, show_amount
+from abob_core.driving import show_amount
 from abob_report.analysis.dials import Dial
 from abob_report.analysis.effects import Estimates
 from abob_report.analysis.history import History
@@ -53,8 +53,7 @@ def landscape(
     ranked = {dial.knob.name: dial for dial in [*(e.dial for e in found.effects), *found.dials]}
     # Words are easier to read up the side than along the bottom.
     pair = sorted(list(ranked.values())[:2], key=lambda dial: not dial.ordered)
-    harmed = np.unique(history.arms[(history.breached | history.refused)])
-    harmed = harmed[harmed != BASELINE]
+    harmed = history.harmful_arms()
     if len(pair) == 1:
         return profile(history, found, best, baseline, harmed)
 

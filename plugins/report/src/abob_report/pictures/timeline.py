@@ -35,6 +35,9 @@ def timeline(history: History, scale: Scale, usual: float | None) -> Section:
         usual = float(values[baseline].mean()) if baseline.sum() < _FEWEST_TO_AVERAGE else None
     ends = [scale.low, scale.high, *([] if usual is None else [usual])]
     span = min(ends), max(ends)
+    # A few very low rounds are no reason for a logarithm, which would flatten the gain.
+    if rulers.needs_log(*span) and not rulers.needs_log(np.nanquantile(values, 0.1), span[1]):
+        span = 0.0, span[1]
 
     def paint(axes: Axes, narrow: bool) -> None:
         rulers.rounds_axis(axes, rounds, narrow)
