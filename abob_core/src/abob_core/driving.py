@@ -6,9 +6,9 @@ from abob_core.cli.runs import Resumes
 from abob_core.cli.summary import print_result, print_survey
 from abob_core.installing import install_command
 from abob_core.job import Job
-from abob_core.notation import show_amount, show_config
+from abob_core.notation import show_amount
 from abob_core.run.live import LiveSystem
-from abob_core.run.orchestrator import BASELINE, Observation, observe, orchestrate
+from abob_core.run.orchestrator import BASELINE, Observation, observe
 from abob_core.run.result import conclude
 from abob_core.run.session import Session, TooManyFailures
 from abob_core.run.site import open_site
@@ -40,12 +40,10 @@ __all__ = [
     "new_session",
     "observe",
     "open_site",
-    "orchestrate",
     "print_result",
     "print_survey",
     "printable",
     "show_amount",
-    "show_config",
     "survey",
     "take_charge",
 ]
