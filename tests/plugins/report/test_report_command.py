@@ -1,3 +1,4 @@
+import html
 import os
 import shlex
 import shutil
@@ -6,9 +7,9 @@ import sys
 
 import pytest
 
-from abob_core import Int, Space, read_result
+from abob_core import Int, RunLog, Space, read_result
 from abob_core.cli.main import main
-from abob_core.driving import Observation, Session
+from abob_core.driving import Observation, Session, install_command
 from abob_report.text import numbers
 from harness import abob, eventually, running, steps_in
 
@@ -115,6 +116,20 @@ def test_a_best_that_did_worse_is_not_recommended(report, tuned, tmp_path):
     page = (result.run_dir / "report.html").read_text()
     assert "<h1>Keep the baseline</h1>" in page
     assert 'id="command"' not in page
+
+
+def test_an_adapters_own_command_is_offered(report, tmp_path, registry):
+    (tmp_path / "vm").mkdir()
+    (tmp_path / "vm/x").write_text("1\n")
+    job = ["--adapter", "sysctl", f"--root={tmp_path}", "--knob", "vm.x=2..3", "--steps", "4"]
+    job += ["--reward-cmd", shlex.join(["cat", str(tmp_path / "vm/x")]), "--confirm", "2"]
+    abob("tune", *job, "--algo", "tsallis", "--seed", "0", "--run-dir", tmp_path / "run")
+    report(tmp_path / "run")
+    with RunLog(tmp_path / "run") as log:
+        command = install_command(read_result(log).best, log, registry)
+    page = html.unescape((tmp_path / "run/report.html").read_text())
+    assert "To apply it:" in page
+    assert f">{command}</pre>" in page
 
 
 def test_listing_the_commands_loads_no_heavy_library():
