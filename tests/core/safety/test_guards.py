@@ -58,6 +58,14 @@ def test_an_arm_is_set_aside_for_twice_as_long_each_time():
     assert terms == [25, 50, 100]
 
 
+def test_a_long_clean_record_cancels_earlier_offences():
+    quarantine = Quarantine(2)
+    for now in range(20_000):
+        quarantine.acquit(1) if now % 1000 else quarantine.offend(1, now)
+    assert quarantine.allowed(19_025) is None
+    assert quarantine.recommendable(20_000).all()
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_an_arm_that_breaches_now_and_then_is_not_recommended(seed):
     rng = np.random.default_rng(seed)

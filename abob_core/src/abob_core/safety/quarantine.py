@@ -9,6 +9,9 @@ from abob_core.learning import Mask, State
 _FIRST_TERM = 25
 _PROBATION = 8
 """For how many terms after an offence an arm is not recommended."""
+_AMENDS = 100
+"""This many clean rounds cancel one offence. Otherwise, in a run without end, a rare glitch of the
+system would in time ban every good arm."""
 
 
 class Quarantine:
@@ -18,18 +21,19 @@ class Quarantine:
         self._arms = arms
         self._allowed: Mask | None = None
         self._stale_at = 0.0
-        self.load({"offences": [], "unproven": []})
+        self.load({"offences": []})
 
     def offend(self, arm: int, now: int) -> None:
         """Set an arm aside, for twice as long as the last time."""
-        count = self._offences.get(arm, (0, 0))[0] + 1
-        self._offences[arm] = count, now
-        self._unproven.add(arm)
+        count, _, clean = self._offences.get(arm, (0, 0, 0))
+        self._offences[arm] = max(0, count - clean // _AMENDS) + 1, now, 0
         self._stale_at = 0
 
     def acquit(self, arm: int) -> None:
         """Note that an arm has had a clean round."""
-        self._unproven.discard(arm)
+        if arm in self._offences:
+            count, since, clean = self._offences[arm]
+            self._offences[arm] = count, since, clean + 1
 
     def allowed(self, now: int) -> Mask | None:
         """Return the arms that may be tried, or None for all. One at least always may."""
@@ -43,12 +47,13 @@ class Quarantine:
 
     def recommendable(self, now: int) -> Mask:
         """Return the arms with no recent offence, and a clean round since their last."""
-        return self._without([*self._serving(now, _PROBATION), *self._unproven])
+        unproven = (arm for arm, (_, _, clean) in self._offences.items() if not clean)
+        return self._without([*self._serving(now, _PROBATION), *unproven])
 
     def _serving(self, now: int, terms: int) -> dict[int, int]:
         ends = (
             (arm, since + terms * _FIRST_TERM * 2 ** min(count - 1, 30))
-            for arm, (count, since) in self._offences.items()
+            for arm, (count, since, _) in self._offences.items()
         )
         return {arm: end for arm, end in ends if end > now}
 
@@ -59,13 +64,11 @@ class Quarantine:
 
     def state(self) -> State:
         """Return the offences as plain data."""
-        offences = [[arm, *record] for arm, record in self._offences.items()]
-        return {"offences": offences, "unproven": sorted(self._unproven)}
+        return {"offences": [[arm, *record] for arm, record in self._offences.items()]}
 
     def load(self, state: State) -> None:
         """Go on from these offences."""
-        self._offences: dict[int, tuple[int, int]] = {
-            arm: (count, since) for arm, count, since in state["offences"]
+        self._offences: dict[int, tuple[int, int, int]] = {
+            arm: (count, since, clean) for arm, count, since, clean in state["offences"]
         }
-        self._unproven = set(state["unproven"])
         self._stale_at = 0.0
