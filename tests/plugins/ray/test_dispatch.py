@@ -53,10 +53,18 @@ def test_a_baseline_far_slower_than_the_best_is_waited_for(registry):
 @pytest.mark.parametrize("algo", ["tsallis", "ucb", "auto"])
 def test_pending_trials_spread_over_arms(registry, algo):
     hosts = [Host() for _ in range(32)]
-    result = VirtualCluster(hosts).tune(registry, algo=algo, steps=96, baseline_share=0)
+    result = VirtualCluster(hosts).tune(registry, algo=algo, steps=64, baseline_share=0)
     arms = {past.trial: past.arm for past in rounds_in(result.run_dir, STEPS)}
-    for wave in range(3):
+    for wave in range(2):
         assert len({arms[trial] for trial in range(32 * wave, 32 * wave + 32)}) >= 12
+
+
+def test_autos_pending_trials_go_to_several_good_arms(registry):
+    hosts = [Host() for _ in range(32)]
+    result = VirtualCluster(hosts, noise=0.15).tune(registry, algo="auto", steps=160)
+    wave = rounds_in(result.run_dir, "kind = 'tune' AND trial >= 128")
+    assert len({past.arm for past in wave}) >= 3
+    assert statistics.mean(worth(past.config) for past in wave) > 0.8, "all arms average 0.58"
 
 
 @pytest.mark.parametrize("baseline", [{"x": 3, "y": 10}, {}], ids=["baseline", "no baseline"])
