@@ -26,8 +26,8 @@ _STYLE: Any = {
     "text.parse_math": False,
     "text.usetex": False,
 }
-_LEGEND_ROWS = 8
-"""A longer legend goes beside the plot."""
+_LEGEND_ROWS = 4
+"""A longer legend goes below the plot."""
 
 
 @contextlib.contextmanager
@@ -101,8 +101,9 @@ def doubling(axes: "Axes", ticks: Iterable[int]) -> None:
 def label(axes: "Axes", across: str, up: str) -> None:
     """Name the axes, and add the legend."""
     axes.set(xlabel=across, ylabel=up)
-    if len(axes.get_legend_handles_labels()[1]) > _LEGEND_ROWS:
-        axes.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+    if (entries := len(axes.get_legend_handles_labels()[1])) > _LEGEND_ROWS:
+        columns = 2 if entries <= 2 * _LEGEND_ROWS else 3
+        axes.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=columns)
     else:
         axes.legend(fontsize=8)
 
