@@ -18,15 +18,15 @@ def test_inflating_new_estimates_equals_shrinking_the_old(arms):
     bandit, rng = Drift(bandit_context(arms)), np.random.default_rng(0)
     losses, centre, variation = np.zeros(arms), 0.5, 0.0
     for _ in range(1500):
-        weights = solve(losses, 2 / np.sqrt(variation + 0.02), 0.0)[0]
+        weights = solve(losses, 4 / np.sqrt(variation + 0.02), 0.0)[0]
         decision = bandit.choose(None)
         assert decision.probability == pytest.approx(weights[decision.arm] / sum(weights), rel=1e-4)
         reward = rng.random() * (1 if decision.arm == 1 else 0.6)
         bandit.learn(decision, Feedback(reward, reward))
         centred = 1 - reward - centre
-        centre += 0.1 * centred
+        centre += 0.2 * centred
         variation = 0.99 * variation + centred**2
-        least = -np.sqrt((variation + 0.02) / decision.probability) / 2
+        least = -np.sqrt((variation + 0.02) / decision.probability) / 4
         losses *= 0.99
         losses[decision.arm] += max(centred / decision.probability, least)
     assert bandit.state()["inflation"] <= 1000

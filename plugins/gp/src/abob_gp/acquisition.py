@@ -11,8 +11,8 @@ from abob_gp.model import Model
 _TAIL = 0.5
 _LOOKAHEAD = 0.8
 _CONVEXITY = 1.2
-_BOLDNESS = 1.5
-_QUIRK = 0.2
+_BOLDNESS = 3.5
+_QUIRK = 0.18
 _PATIENCE = 60.0
 _SHORTLIST = 64
 _COMPANIONS = 64
@@ -26,7 +26,7 @@ def challenger(
     pending: Mapping[int, int],
     rng: np.random.Generator,
 ) -> int:
-    """Return the candidate whose trial pays best over `horizon` rounds, or else the incumbent.
+    """Return a candidate whose trial pays over `horizon` rounds, or else the incumbent.
 
     `gaps` is each candidate's expected lead over the incumbent, and -inf where it is not allowed.
     `pending` counts the trials under way, by candidate.
@@ -46,7 +46,7 @@ def challenger(
     places = np.flatnonzero(gains > costs + 1e-4 * model.unit)
     if len(busy) and len(places):
         # A trial under way will shrink the doubt about its neighbours, whatever its result.
-        places = _shortlist(places, (_BOLDNESS * gains - costs)[places], rng)
+        places = _shortlist(places, _promise(gaps[places], variance[places], model.noise), rng)
         busy, counts = busy[-_COMPANIONS:], counts[-_COMPANIONS:]
         both = np.concatenate([busy, places])
         block = posterior.block(busy, both) + shared[incumbent] - shared[busy, None] - shared[both]
@@ -55,12 +55,18 @@ def challenger(
         told = np.einsum("ij,ij->j", across, np.linalg.solve(gram, across))
         whole = posterior.variance[places] + shared[incumbent] - 2 * shared[places]
         left = np.minimum(np.maximum(whole - told, 0) + quirks[places], variance[places])
+        variance[places] = left
         gains[places] = _prospects(gaps[places], left, model.noise, horizon)[0]
         places = places[gains[places] > costs[places]]
     if not len(places):
         return incumbent
     ties = 1e-6 * model.unit * rng.random(len(places))
-    return int(places[(_BOLDNESS * gains[places] - costs[places] + ties).argmax()])
+    return int(places[(_promise(gaps[places], variance[places], model.noise) + ties).argmax()])
+
+
+def _promise(gaps: Array, variance: Array, noise: float) -> Array:
+    """Rank the trials that pay, the boldest first, so that a plateau is not combed arm by arm."""
+    return gaps + _BOLDNESS * variance / np.sqrt(variance + noise)
 
 
 def _prospects(gaps: Array, variance: Array, noise: float, horizon: float) -> tuple[Array, Array]:

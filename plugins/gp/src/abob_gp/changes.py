@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abob_core import State
+from abob_core import Array, State
 
 CLIP = 3.0
 """No measurement counts for more deviations than this, so a change takes at least three."""
 _THRESHOLD = 23.0
 _WINDOW = 64
-_REPEATS = 192
+_FEWEST_REPEATS, _REPEATS = 8, 192
 _LENGTHS = np.arange(1, _WINDOW + 1)
 
 
@@ -23,16 +23,19 @@ class Reading(NamedTuple):
     arm: int
     value: float
     surprise: float
-    """Its distance from the prediction, in deviations, clipped."""
+    """Its distance from the prediction, in deviations."""
+    known: bool
+    """Whether the arm was measured before, under this workload."""
 
 
 class Detector:
     """A likelihood-ratio test for a shift in the latest surprises, of any length."""
 
     def __init__(self, state: State | None = None) -> None:
-        state = state or {"readings": [], "squares": []}
+        state = state or {"readings": [], "squares": [], "grain": 0.0}
         self._readings = [Reading(*reading) for reading in state["readings"]]
         self._squares: list[float] = list(state["squares"])
+        self._grain: float = state["grain"]
 
     @property
     def repeats(self) -> int:
@@ -47,10 +50,15 @@ class Detector:
         if not self._squares:
             return guess
         # The long view is steadier, and the short one is quick to see more noise.
-        return max(_mean(self._squares, guess), _mean(self._squares[-_WINDOW:], guess))
+        views = self._squares, self._squares[-_WINDOW:]
+        # A coarse metric, such as a count, can repeat itself for long and still be noisy.
+        least = self._grain**2 / 6
+        return max(least, *(_mean(squares, guess, 6 * least) for squares in views))
 
     def add(self, reading: Reading) -> None:
         """Take in a measurement."""
+        steps = [abs(reading.value - earlier.value) for earlier in self._readings]
+        self._grain = min(filter(None, [self._grain, *steps]), default=0.0)
         for earlier in reversed(self._readings):
             if earlier.arm == reading.arm:
                 square = (reading.value - earlier.value) ** 2 / 2
@@ -60,24 +68,32 @@ class Detector:
 
     def change(self) -> list[Reading]:
         """Return the readings since the workload changed, or none. The test then starts anew."""
-        sums = np.cumsum([reading.surprise for reading in reversed(self._readings)])
-        evidence = sums**2 / _LENGTHS[: len(sums)]
-        length = int(evidence.argmax()) + 1
-        if evidence[length - 1] <= _THRESHOLD:
+        surprises = np.array([reading.surprise for reading in reversed(self._readings)])
+        limits = [CLIP if reading.known else CLIP / 2 for reading in reversed(self._readings)]
+        evidence = _evidence(np.clip(surprises, np.negative(limits), limits))
+        if evidence.max() <= _THRESHOLD or self.repeats < _FEWEST_REPEATS:
             return []
+        # Unclipped, the surprises show better where a large change began.
+        length = int(_evidence(surprises[: evidence.argmax() + 1]).argmax()) + 1
         self._readings = [reading._replace(surprise=0.0) for reading in self._readings[-length:]]
         return list(self._readings)
 
     def state(self) -> State:
-        """Return the latest readings, and the halved squares of the steps between repeats."""
-        return {"readings": list(map(list, self._readings)), "squares": list(self._squares)}
+        """Return the latest readings, the squares of the repeats, and the metric's finest step."""
+        readings = list(map(list, self._readings))
+        return {"readings": readings, "squares": list(self._squares), "grain": self._grain}
 
 
-def _mean(squares: list[float], guess: float) -> float:
+def _evidence(surprises: Array) -> Array:
+    """Return twice the log likelihood ratio of a shift in the first 1, 2, 3... surprises."""
+    return np.cumsum(surprises) ** 2 / _LENGTHS[: len(surprises)]
+
+
+def _mean(squares: list[float], guess: float, least_cap: float) -> float:
     """Average the squares, with outliers cut to about eleven times the variance of the rest."""
     ranked = sorted(squares)
     bulk = round(0.8 * len(ranked))
-    cap = 25 * sum(ranked[:bulk]) / bulk
+    cap = max(25 * sum(ranked[:bulk]) / bulk, least_cap)
     below = bisect_right(ranked, cap)
     total = sum(ranked[:below]) + cap * (len(ranked) - below)
     return (total + min(guess, 4 * ranked[-1]) / 2) / len(ranked)

@@ -1,6 +1,6 @@
 """What time and measurement add to the kernel.
 
-Two cells have the covariance `kernel * kinship * fading + nuisance`.
+Two cells have the covariance `kernel * links * fading + nuisance`.
 """
 
 import numpy as np
@@ -8,6 +8,13 @@ import numpy as np
 from abob_core import Array
 from abob_gp.kernel import Kernel
 from abob_gp.memory import Sample
+
+
+def links(data: Sample, kinship: Array) -> Array:
+    """Return the covariance of the cells' segments, where the last segment's variance is 1."""
+    sizes = data.units / data.units[-1]
+    covariance: Array = kinship * np.outer(sizes, sizes)
+    return covariance[np.ix_(data.segments, data.segments)]
 
 
 def fading(data: Sample, kernel: Kernel) -> Array:

@@ -5,16 +5,16 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 
 from abob_core import Array
-from abob_gp.covariance import fading, nuisance
+from abob_gp.covariance import fading, links, nuisance
 from abob_gp.kernel import Features, Kernel, Layout, matern
 from abob_gp.memory import Sample
 
 # The prior's medians. Variances are in squared units, and the effects' are shared among the knobs.
-_LEVEL, _JOINT, _OWN, _WALK, _DECAY = 9.0, 1.1, 0.06, 5e-6, 2e-5
-_STRETCH, _ORDERED, _ROUGH, _ADDITIVE = 3.6, 4.0, 0.15, 2.0
+_LEVEL, _JOINT, _OWN, _WALK, _DECAY = 9.0, 0.4, 0.045, 5e-6, 2e-5
+_STRETCH, _ORDERED, _ROUGH, _ADDITIVE = 6.0, 4.0, 0.25, 10.0
 # The deviations of their logarithms.
 _SD_ALL, _SD_JOINT, _SD_OWN, _SD_WALK, _SD_DECAY = 0.6, 0.7, 0.6, 2.5, 2.0
-_SD_STRETCH, _SD_ADDITIVE, _SD_KNOB, _SD_EFFECT = 0.8, 1.0, 0.8, 0.65
+_SD_STRETCH, _SD_ADDITIVE, _SD_KNOB, _SD_EFFECT = 0.7, 0.6, 0.75, 0.7
 _OWN_FLOOR = 0.1
 """As a share of the noise: a needle among equal arms does not show in the likelihood."""
 _STEPS = 10
@@ -60,13 +60,13 @@ class Prior:
             additive=additive[layout.term_effects] * variance,
         )
 
-    def fit(self, start: Array, data: Sample, kinship: Array, unit: float, noise: float) -> Array:
+    def fit(self, start: Array, data: Sample, kinship: Array, noise: float) -> Array:
         """Take a few steps from `start` towards the most probable weights."""
         likelihood = _Likelihood(data, self._layout.features(data.arms), kinship)
         layout, effects = self._layout, len(self._layout.knobs)
 
         def cost(weights: Array) -> tuple[float, Array]:
-            kernel = self.kernel(weights, unit, noise)
+            kernel = self.kernel(weights, data.units[-1], noise)
             value, scalars, stretch, additive = likelihood(kernel)
             scalars[1] *= 1 - _OWN_FLOOR * noise / kernel.own
             slopes = np.concatenate(
@@ -88,7 +88,7 @@ class _Likelihood:
 
     def __init__(self, data: Sample, features: Features, kinship: Array) -> None:
         self._data, self._features = data, features
-        self._kinship = kinship[np.ix_(data.segments, data.segments)]
+        self._links = links(data, kinship)
         self._same = np.nonzero(data.arms[:, None] == data.arms)
 
     def __call__(self, kernel: Kernel) -> tuple[float, Array, Array, Array]:
@@ -97,7 +97,7 @@ class _Likelihood:
         correlation, fall = matern(scaled, scaled)
         shape = kernel.joint * correlation + terms @ terms.T
         shape[self._same] += kernel.own
-        link = self._kinship * fading(data, kernel)
+        link = self._links * fading(data, kernel)
         gram = shape * link + nuisance(data, kernel)
         root, failed = lapack.dpotrf(gram.T, lower=True, overwrite_a=True)
         if failed:

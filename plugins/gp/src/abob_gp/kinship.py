@@ -1,10 +1,10 @@
-"""Judges how much the present workload resembles each earlier one."""
+"""Judges how much the present workload resembles each earlier one, and how steep it is."""
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from abob_core import Array
-from abob_gp.covariance import fading, nuisance
+from abob_gp.covariance import fading, links, nuisance
 from abob_gp.kernel import Features, Kernel
 from abob_gp.memory import Sample
 
@@ -14,10 +14,12 @@ _ODDS = np.array([0.1, 0.25, 0.25, 0.06, 0.25])
 _LEVEL_SLACK = 2e-4
 _TEMPER = 0.5
 """The likelihoods are raised to this power, since the kernel is never quite right."""
+_STEEPNESSES = np.exp(np.linspace(-0.8, 0.8, 5))
+_SD_UNIT = 0.6
 
 
-def relate(data: Sample, seen: Features, kernel: Kernel, kinship: Array) -> Array:
-    """Return `kinship`, the segments' correlations, with the last segment's judged anew.
+def relate(data: Sample, seen: Features, kernel: Kernel, kinship: Array) -> tuple[Array, float]:
+    """Return `kinship`, the segments' correlations, and the last segment's unit, judged anew.
 
     Each hypothesis says that the landscape is an earlier one, in part. They are weighed by how
     well they predict the last segment's cells. A mean of valid correlations is valid too.
@@ -25,32 +27,51 @@ def relate(data: Sample, seen: Features, kernel: Kernel, kinship: Array) -> Arra
     last = len(kinship) - 1
     old, new = np.flatnonzero(data.segments < last), np.flatnonzero(data.segments == last)
     if not len(old) or not len(new):
-        return kinship
-    segments, level, scaled = data.segments[old], kernel.level, kernel.scaled(seen)
+        return kinship, float(data.units[-1])
+    segments, sizes = data.segments[old], data.units / data.units[-1]
+    scaled = kernel.scaled(seen)
     shape, rest = kernel.between(scaled, scaled) * fading(data, kernel), nuisance(data, kernel)
-    gram = (shape * kinship[np.ix_(data.segments, data.segments)] + rest)[np.ix_(old, old)]
+    gram = (shape * links(data, kinship) + rest)[np.ix_(old, old)]
     root = cholesky(gram, lower=True, check_finite=False)
     whitened = _solve(root, data.values[old])
-    across, within = shape[np.ix_(old, new)], (shape + rest)[np.ix_(new, new)]
-    rows, scores = [], []
+    across = shape[np.ix_(old, new)] * sizes[segments, None]
+    own, rest, values = shape[np.ix_(new, new)], rest[np.ix_(new, new)], data.values[new]
+
+    scores, ties = [], []
     for parent in range(last):
-        link = _solve(root, kinship[parent, segments][:, None] * across)
-        guess, explained = whitened @ link, link.T @ link
+        ties.append(tie := _solve(root, kinship[parent, segments][:, None] * across))
+        guess, explained = whitened @ tie, tie.T @ tie
         for likeness in _LIKENESSES[:-1]:
-            gaps = data.values[new] - likeness * guess
-            scores.append(_log_density(gaps, within - likeness**2 * explained))
-        # A workload that returns brings its level back too.
-        link = _LIKENESSES[-1] * link + _solve(root, level * (segments == parent))[:, None]
-        gaps = data.values[new] + data.centres[last] - data.centres[parent] - whitened @ link
-        scores.append(_log_density(gaps, within - link.T @ link + _LEVEL_SLACK * level))
-        rows.append(np.outer(_LIKENESSES, kinship[parent, :last]))
+            covariance = own + rest - likeness**2 * explained
+            scores.append(_log_density(values - likeness * guess, covariance))
+        # A workload that returns brings back its level and its unit too.
+        level = _solve(root, kernel.level * (segments == parent))
+        tie = _LIKENESSES[-1] * sizes[parent] * tie + level[:, None]
+        gaps = values + data.centres[last] - data.centres[parent] - whitened @ tie
+        covariance = sizes[parent] ** 2 * own + rest - tie.T @ tie + _LEVEL_SLACK * kernel.level
+        scores.append(_log_density(gaps, covariance))
     odds = np.tile(_ODDS, last)
-    # The change was detected, so the workload just before is the least likely to be this one.
+    # A change was detected, so the workload just before is the least likely to be this one.
     odds[-1] *= 0.1
-    odds *= np.exp(_TEMPER * (np.array(scores) - max(scores)))
+    chances = _chances(odds, np.array(scores)).reshape(last, -1)
+    shares = chances @ _LIKENESSES
     judged = kinship.copy()
-    judged[last, :last] = judged[:last, last] = odds @ np.vstack(rows) / odds.sum()
-    return judged
+    judged[last, :last] = judged[:last, last] = shares @ kinship[:last, :last]
+
+    tie = np.tensordot(shares, ties, 1)
+    guess, left = whitened @ tie, own - tie.T @ tie
+    scores = [_log_density(values - s * guess, s**2 * left + rest) for s in _STEEPNESSES]
+    logs, usual = np.log(_STEEPNESSES), chances.sum(axis=1) @ np.log(sizes[:last])
+    misfits = ((logs - usual) / _SD_UNIT) ** 2 / 2
+    steepness = _chances(np.exp(misfits.min() - misfits), np.array(scores)) @ logs
+    returned = chances[:, -1]
+    steepness = (1 - returned.sum()) * steepness + returned @ np.log(sizes[:last])
+    return judged, float(data.units[-1] * np.exp(steepness))
+
+
+def _chances(odds: Array, scores: Array) -> Array:
+    weights: Array = (odds + 1e-300) * np.exp(_TEMPER * (scores - scores.max()))
+    return weights / float(weights.sum())
 
 
 def _solve(root: Array, right: Array) -> Array:

@@ -1,6 +1,5 @@
 """The `gp` bandit: what to measure next, and what a measurement means."""
 
-import math
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, field
@@ -13,11 +12,12 @@ from abob_core import Array, BanditContext, Decision, Feedback, Mask, State
 from abob_gp.acquisition import challenger, sentinel
 from abob_gp.changes import CLIP, Detector, Reading
 from abob_gp.failures import Failures
-from abob_gp.model import Model
+from abob_gp.model import NOISE_GUESS, Model
 from abob_gp.warp import Warp
 
-_HORIZON, _HORIZON_GROWTH = 120.0, 0.8
-_BUDGET, _BUDGET_GROWTH = 80.0, 40.0
+_HORIZON, _HORIZON_GROWTH = 80.0, 0.8
+_BUDGET, _BUDGET_GROWTH = 50.0, 15.0
+_OPENING = 2
 _ODD = 2.5
 _LONGEST_EXCURSION = 8
 
@@ -98,7 +98,7 @@ class Learner:
             if allowed is None or allowed[arm]:
                 return arm
         values = self._values(allowed)
-        if model.now < 2 or values.max() == -np.inf:
+        if model.now < _OPENING or values.max() == -np.inf:
             return self._opening(allowed)
         known = np.where(model.visits > 0, values, -np.inf)
         place = incumbent = int((known if known.max() > -np.inf else values).argmax())
@@ -165,8 +165,8 @@ class Learner:
         fluke = visits == 1 and surprise < -CLIP and arm == self.recommend(None)
         known = visits > 0 and not fluke
         # The model may well be wrong about a new arm, so its surprise counts for less.
-        weighted = clipped if known else clipped / 2
-        self._detector.add(Reading(model.now, decision.memo, arm, value, weighted))
+        weighted = surprise if known else surprise / 2
+        self._detector.add(Reading(model.now, decision.memo, arm, value, weighted, known))
         if fluke:
             model.retract(arm)
             self._refresh([arm])
@@ -183,10 +183,10 @@ class Learner:
             self._context.report("change", {"rounds_ago": len(readings)})
 
     def _noise(self) -> float:
-        return self._detector.noise((0.15 * self._model.unit) ** 2)
+        return self._detector.noise((NOISE_GUESS * self._model.unit) ** 2)
 
     def _refresh(self, arms: Iterable[int] = ()) -> None:
-        noise = self._noise() if self._detector.repeats else math.nan
+        noise = self._noise() if self._detector.repeats else None
         self._model.refresh(noise, [*arms, *self._pending])
 
     def state(self) -> State:

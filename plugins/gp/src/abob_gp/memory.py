@@ -8,8 +8,9 @@ import numpy as np
 from abob_core import Array, Labels, Mask
 
 _CAPACITY = 224
-_CHAMPIONS = 6
-_FENCE = 6.0
+_CHAMPIONS = 12
+_PRESENT_SHARE = 4
+_FENCE = 5.0
 _UNMERGED = 4
 
 SEGMENT, ARM, TIME, COUNT, VALUE = range(5)
@@ -18,7 +19,7 @@ segment, taken around `TIME`. A count of 0 marks an arm that has only failed."""
 
 
 def compact(cells: Array, now: int) -> Array:
-    """Merge repeats that are close in time for their age, then drop the oldest cells.
+    """Merge repeats that are close in time for their age, then drop cells to fit the capacity.
 
     The newest cells stay apart, since a change may yet claim them.
     """
@@ -45,12 +46,7 @@ def compact(cells: Array, now: int) -> Array:
         newer[joins] = second
         cells = cells[np.append(~joins, True)]
     if len(cells) > _CAPACITY:
-        # Each segment keeps its best few cells, by which its workload is known again.
-        worth = cells[:, TIME].copy()
-        for segment in np.unique(cells[:, SEGMENT]):
-            rows = np.flatnonzero((cells[:, SEGMENT] == segment) & (cells[:, COUNT] > 0))
-            worth[rows[np.argsort(cells[rows, VALUE], kind="stable")[-_CHAMPIONS:]]] += now
-        cells = cells[np.argsort(worth, kind="stable")[-_CAPACITY:]]
+        cells = cells[np.argsort(_ranks(cells), kind="stable")[:_CAPACITY]]
     return cells[np.argsort(cells[:, TIME], kind="stable")]
 
 
@@ -65,6 +61,8 @@ class Sample:
     """Less the centre of their segment."""
     noise: Array
     centres: Array
+    units: Array
+    """For each segment, its mean value, and how far apart its arms typically lie."""
     fence: float
     """The lowest value that the last segment admits."""
     failure: float
@@ -77,28 +75,40 @@ class Sample:
     """For how many rounds the level has walked since both of two cells, within their segment."""
 
 
+def _ranks(cells: Array) -> Array:
+    """Rank each segment's cells, so that all segments shrink alike. The lowest are kept.
+
+    The best few come first. Then the last segment keeps its newest, and the others their oldest,
+    which lie furthest apart.
+    """
+    ranks, last = np.empty(len(cells)), cells[:, SEGMENT].max()
+    for segment in np.unique(cells[:, SEGMENT]):
+        rows = np.flatnonzero(cells[:, SEGMENT] == segment)
+        order = cells[rows, TIME] * (-1 if segment == last else 1)
+        values = np.where(cells[rows, COUNT] > 0, cells[rows, VALUE], -np.inf)
+        order[np.argsort(values, kind="stable")[-_CHAMPIONS:]] = -np.inf
+        share = _PRESENT_SHARE if segment == last else 1
+        ranks[rows[np.argsort(order, kind="stable")]] = np.arange(len(rows)) / share
+    return ranks
+
+
 def spread(cells: Array) -> float:
-    """Return how far arms typically lie from the middle of their segment, or 0 if unknown."""
-    gaps = []
-    measured = cells[cells[:, COUNT] > 0]
-    for segment in np.unique(measured[:, SEGMENT]):
-        own = measured[measured[:, SEGMENT] == segment]
-        values = own[np.unique(own[:, ARM], return_index=True)[1], VALUE]
-        if len(values) > 1:
-            gaps.append(np.abs(values - np.median(values)))
-    if not gaps:
+    """Return how far the last segment's arms typically lie from their middle, or 0 if unknown."""
+    own = cells[(cells[:, COUNT] > 0) & (cells[:, SEGMENT] == cells[:, SEGMENT].max(initial=0))]
+    values = own[np.unique(own[:, ARM], return_index=True)[1], VALUE]
+    if len(values) < 2:
         return 0.0
-    ranked = np.sort(np.concatenate(gaps))
+    ranked = np.sort(np.abs(values - np.median(values)))
     cap = 4 * ranked[int(0.8 * (len(ranked) - 1))] or np.inf
     return float(np.sqrt(np.mean(np.minimum(ranked, cap) ** 2)))
 
 
-def sample(cells: Array, noises: Array, unit: float) -> Sample:
+def sample(cells: Array, noises: Array, units: Array) -> Sample:
     """Centre each segment, pull in its wildly bad values, and give failures a low one."""
     segments, times = cells[:, SEGMENT].astype(np.intp), cells[:, TIME]
     values, measured = cells[:, VALUE].copy(), cells[:, COUNT] > 0
     centres, ends = np.zeros((2, len(noises)))
-    for segment in range(len(noises)):
+    for segment, unit in enumerate(units):
         rows = segments == segment
         known = values[rows & measured]
         fence, failure = -math.inf, 0.0
@@ -115,8 +125,11 @@ def sample(cells: Array, noises: Array, unit: float) -> Sample:
         arms=cells[:, ARM].astype(np.intp),
         times=times,
         values=values - centres[segments],
-        noise=np.where(measured, noises[segments] / np.maximum(cells[:, COUNT], 1), unit**2 / 4),
+        noise=np.where(
+            measured, noises[segments] / np.maximum(cells[:, COUNT], 1), units[segments] ** 2 / 4
+        ),
         centres=centres,
+        units=units.copy(),
         fence=fence,
         failure=failure,
         lags=np.abs(times[:, None] - times),

@@ -13,10 +13,13 @@ from abob_gp.kinship import relate
 from abob_gp.memory import ARM, COUNT, SEGMENT, TIME, VALUE, compact, sample, spread
 from abob_gp.posterior import ROOM, Posterior
 
+NOISE_GUESS = 0.15
+"""A measurement's deviation, in units, until repeats show it."""
 _SEGMENTS = 8
 _REBUILD, _REFIT = 0.3, 0.2
-_SHRINKAGE = 0.15
+_SHRINKAGE = 0.35
 _RESOLUTION = 0.003
+_LEAST_UNIT, _UNIT_RANGE = 1e-9, 30.0
 
 
 class Model:
@@ -42,14 +45,13 @@ class Model:
         self._pool = self._layout.features(np.zeros(0, dtype=np.intp))
         self._cells = np.zeros((0, 5))
         self._noises = np.array([0.01])
+        self._units = np.ones(1)
         self._kinship = np.ones((1, 1))
         self._weights = np.zeros(self._prior.size)
         self._wanted: list[int] = []
         self._start = self._focus = 0
         self._unfitted = 0.0
         self.now = 0
-        self.unit = 1.0
-        """How far apart arms typically lie."""
         self._build()
 
     @property
@@ -61,6 +63,11 @@ class Model:
     def noise(self) -> float:
         """The variance of one measurement."""
         return float(self._noises[-1])
+
+    @property
+    def unit(self) -> float:
+        """How far apart arms typically lie."""
+        return float(self._units[-1])
 
     def place(self, arm: int) -> int | None:
         """Return an arm's place among the candidates, if it is one."""
@@ -113,13 +120,14 @@ class Model:
     def rewrite(self, values: Array) -> None:
         """Replace the `measurements` by the same on another scale. A refresh must follow."""
         self._cells[self._cells[:, COUNT] > 0, VALUE] = values
-        self.unit = spread(self._cells) or 1.0
+        self._units[:] = max(spread(self._cells) or 1.0, _LEAST_UNIT)
 
     def retract(self, arm: int) -> None:
         """Forget an arm's values in this segment. A refresh must follow."""
         cells = self._cells
         self._cells = cells[(cells[:, ARM] != arm) | (cells[:, SEGMENT] != len(self._noises) - 1)]
-        self.unit = spread(self._cells) or self.unit
+        if len(self._units) == 1:
+            self._units[0] = max(spread(self._cells) or self.unit, _LEAST_UNIT)
         self._unfitted = len(cells)
 
     def split(self, readings: Sequence[tuple[int, int, float]]) -> None:
@@ -131,6 +139,7 @@ class Model:
         newer = [[last, arm, time, 1, value] for time, arm, value in readings]
         self._cells = np.vstack([older, newer])
         self._noises = np.append(self._noises, self.noise)
+        self._units = np.append(self._units, self.unit)
         self._kinship = np.pad(self._kinship, (0, 1))
         self._kinship[-1, -1] = 1
         if last >= _SEGMENTS or not sizes.all():
@@ -138,7 +147,7 @@ class Model:
             gone = int(sizes[:-1].argmin() if sizes.all() else sizes.argmin())
             self._cells = self._cells[self._cells[:, SEGMENT] != gone]
             self._cells[:, SEGMENT] -= self._cells[:, SEGMENT] > gone
-            self._noises = np.delete(self._noises, gone)
+            self._noises, self._units = np.delete(self._noises, gone), np.delete(self._units, gone)
             self._kinship = np.delete(np.delete(self._kinship, gone, 0), gone, 1)
 
     def stale(self, noise: float) -> bool:
@@ -149,36 +158,42 @@ class Model:
             or not 0.5 < max(noise, (_RESOLUTION * self.unit) ** 2) / self.noise < 2
         )
 
-    def refresh(self, noise: float, wanted: Sequence[int]) -> None:
-        """Judge everything anew, and make candidates of `wanted`. An unknown noise is NaN."""
+    def refresh(self, noise: float | None, wanted: Sequence[int]) -> None:
+        """Judge everything anew, and make candidates of `wanted`. An unknown noise is None."""
         self._cells = compact(self._cells, self.now)
         refit = self._unfitted >= max(1.0, _REFIT * len(self._cells))
-        if refit:
-            unit = spread(self._cells) or self.unit
+        unit = self.unit
+        if refit and len(self._units) == 1:
+            unit = spread(self._cells) or unit
             # The search narrows to good arms, which lie closer together than the rest.
             if self.now >= 8 and unit < self.unit:
                 unit = self.unit * (unit / self.unit) ** _SHRINKAGE
-            self.unit = max(unit, 1e-9)
-        if not math.isnan(noise):
-            self.unit = max(self.unit, math.sqrt(noise) / 2)
-        self._noises[-1] = (0.15 * self.unit) ** 2 if math.isnan(noise) else noise
-        self._noises = np.maximum(self._noises, (_RESOLUTION * self.unit) ** 2)
-        data = sample(self._cells, self._noises, self.unit)
-        seen = self._layout.features(data.arms)
-        kernel = self._prior.kernel(self._weights, self.unit, self.noise)
-        self._kinship = relate(data, seen, kernel, self._kinship)
+        self._rescale(unit, noise)
+        if len(self._units) > 1:
+            data = sample(self._cells, self._noises, self._units)
+            kernel = self._prior.kernel(self._weights, self.unit, self.noise)
+            seen = self._layout.features(data.arms)
+            self._kinship, unit = relate(data, seen, kernel, self._kinship)
+            self._rescale(max(unit, spread(self._cells) / 2), noise)
         if refit:
             self._unfitted = 0.0
             if len(self._cells) > 4:
-                self._weights = self._prior.fit(
-                    self._weights, data, self._kinship, self.unit, self.noise
-                )
+                data = sample(self._cells, self._noises, self._units)
+                self._weights = self._prior.fit(self._weights, data, self._kinship, self.noise)
         self._focus = int(self.arms[self.posterior.mean.argmax()])
         self._wanted = list(wanted)
         self._build()
 
+    def _rescale(self, unit: float, noise: float | None) -> None:
+        """Set the unit and the noise, within the ranges that keep the matrices well conditioned."""
+        unit = max(unit, math.sqrt(noise or 0) / 2, _LEAST_UNIT)
+        self._units[-1] = unit
+        self._units = np.clip(self._units, unit / _UNIT_RANGE, unit * _UNIT_RANGE)
+        self._noises[-1] = (NOISE_GUESS * unit) ** 2 if noise is None else noise
+        self._noises = np.maximum(self._noises, (_RESOLUTION * self._units) ** 2)
+
     def _build(self) -> None:
-        data = sample(self._cells, self._noises, self.unit)
+        data = sample(self._cells, self._noises, self._units)
         needed = np.array([*data.arms, *self._wanted], dtype=np.intp)
         self.arms = candidates(self._coordinates, needed, self._focus, int(data.times.sum()))
         if not np.array_equal(self.arms, self._pool.arms):
@@ -207,7 +222,7 @@ class Model:
             "start": self._start,
             "unfitted": self._unfitted,
             "now": self.now,
-            "unit": self.unit,
+            "units": self._units.tolist(),
         }
 
     def load(self, state: State) -> None:
@@ -217,7 +232,8 @@ class Model:
         self._noises, self._kinship = np.array(state["noises"]), np.array(state["kinship"])
         self._weights, self._wanted = np.array(state["weights"]), list(state["wanted"])
         self._focus, self._start = state["focus"], state["start"]
-        self._unfitted, self.now, self.unit = state["unfitted"], state["now"], state["unit"]
+        self._unfitted, self.now = state["unfitted"], state["now"]
+        self._units = np.array(state["units"])
         self._build()
         for cell in cells[self._built :]:
             self._update(cell)

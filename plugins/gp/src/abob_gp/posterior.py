@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import blas, cholesky, lapack
 
 from abob_core import Array, Labels
-from abob_gp.covariance import fading, nuisance
+from abob_gp.covariance import fading, links, nuisance
 from abob_gp.kernel import Features, Kernel
 from abob_gp.memory import Sample
 
@@ -33,11 +33,11 @@ class Posterior:
         if not self._rows:
             return
         seen = self._pool[places]
-        gram = kernel.between(seen, seen) * fading(data, kernel)
-        gram *= kinship[np.ix_(data.segments, data.segments)]
+        gram = kernel.between(seen, seen) * links(data, kinship) * fading(data, kernel)
         root = cholesky(gram + nuisance(data, kernel), lower=True, check_finite=False)
         inverse = lapack.dtrtri(root, lower=True)[0]
-        link = kinship[-1, data.segments] * np.exp(kernel.decay * (data.times - data.times.max()))
+        link = (kinship[-1] * data.units / data.units[-1])[data.segments]
+        link *= np.exp(kernel.decay * (data.times - data.times.max()))
         level = self._level * (data.segments == len(kinship) - 1)
         factor = self._factor[: self._rows]
         # In chunks that fit the processor's cache.

@@ -8,14 +8,14 @@ from abob_core import Array, BanditContext, Decision, Feedback, Mask, State
 from abob_tsallis.simplex import VECTOR_SIZE, draw, solve
 
 _KEPT = 0.99
-_CENTRING = 0.1
-_RATE = 2.0
+_CENTRING = 0.2
+_RATE = 4.0
 _LEAST_VARIATION = 0.02
 _MOST_INFLATION = 1e3
 
 
 class Drift:
-    """Losses are centred on their running mean, and η = 2/√V, where V sums their squares.
+    """Losses are centred on their running mean, and η = 4/√V, where V sums their squares.
 
     L and V shrink at each update. Instead of shrinking every L_i, new estimates are inflated.
     """
