@@ -37,7 +37,8 @@ def _kill_once(system, rng, start_up, prefix):
         if rng.random() < 0.25:
             time.sleep(rng.uniform(0, start_up))
         else:
-            eventually(lambda: steps_in(system.run_dir) > before)
+            eventually(lambda: steps_in(system.run_dir) > before or process.poll() is not None)
+            assert process.poll() is None, process.stderr.read()
             time.sleep(rng.uniform(0, 0.3))
         logged, was_tuned = steps_in(system.run_dir), system.read() != system.originals
         kill(process.pid, number)

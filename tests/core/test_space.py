@@ -124,6 +124,7 @@ def test_bad_input_names_its_cause(build, cause):
         ("x=0..1:step=0.25", Float("x", 0, 1, step=0.25)),
         ("x = 1e-3 .. 1", Float("x", 0.001, 1)),
         ("c=a, 2,0.5,007,../x", Choice("c", ["a", 2, 0.5, "007", "../x"])),
+        ("version=1.1,1.10", Choice("version", [1.1, "1.10"])),
     ],
 )
 def test_knobs_are_read_as_written_and_written_back(text, knob):

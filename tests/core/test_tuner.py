@@ -126,6 +126,7 @@ def test_state_survives_json_with_its_pending_trials(clusters):
     play(tuner, 100)
     pending = [tuner.ask() for _ in range(5)]
     twin = Tuner.from_state(json.loads(json.dumps(tuner.state(), allow_nan=False)))
+    assert twin.pending() == pending
     for each in (tuner, twin):
         for trial in reversed(pending):
             each.tell(trial, bowl(trial.config))

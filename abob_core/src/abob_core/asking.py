@@ -67,7 +67,11 @@ def tell(
     with _turn(run_dir), Session.open(run_dir, registry) as session:
         trial = session.planner.pending(number)
         if not isinstance(result, Observation):
-            result = Judge(session.metric.name, session.job.guards)(result)
+            name, guards = session.metric.name, session.job.guards
+            needed = dict.fromkeys(filter(None, [name, *(guard.metric for guard in guards)]))
+            if needed.keys() - (result if isinstance(result, Mapping) else [name or "value"]):
+                raise AbobError(f"this run needs {' '.join(f'{key}=NUMBER' for key in needed)}")
+            result = Judge(name, guards)(result)
         session.tell(trial, result)
         return result
 

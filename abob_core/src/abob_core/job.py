@@ -202,15 +202,20 @@ def check_settings(
         if key == "options" or given is None:
             continue
         if key in _DIRECTIONS:
-            values["direction"] = (
-                key if _SWITCH.convert(given, key, directory) else _DIRECTIONS[key]
-            )
+            way = key if _SWITCH.convert(given, key, directory) else _DIRECTIONS[key]
+            _set_once(values, "direction", way)
         elif core := lookup(CORE_OPTIONS, key):
-            values[core.name] = core.convert(given, key, directory)
+            _set_once(values, core.name, core.convert(given, key, directory))
         elif owner := next((pair for pair in unprefixed if lookup({"": pair[1]}, key)), None):
             plugin, own = owner
-            tables.setdefault(plugin, {})[own.name] = plain(own.convert(given, key, directory))
+            value = plain(own.convert(given, key, directory))
+            _set_once(tables.setdefault(plugin, {}), own.name, value)
         else:
             known = [*CORE_OPTIONS, *_DIRECTIONS, *(own.name for _, own in unprefixed)]
             raise AbobError(str(unknown("option", key, known)).partition(" Choices:")[0])
     return {**values, "options": tables}
+
+
+def _set_once(values: dict[str, Any], name: str, value: Any) -> None:
+    if values.setdefault(name, value) != value:
+        raise AbobError(f"{name} is given twice, in two spellings that disagree; keep one")

@@ -68,6 +68,10 @@ def merge_job(
         raise AbobError(f"{path}: {error}") from None
     if "algo" in above:
         below = {key: value for key, value in below.items() if key not in ("parent", "child")}
+    if dropped := [g for g in below.get("guards", ()) if g not in above.get("guards", [g])]:
+        logging.getLogger("abob").warning(
+            "--guard replaces the guards of %s: %s", path, ", ".join(map(str, dropped))
+        )
     tables = below["options"]
     for plugin, table in above["options"].items():
         tables[plugin] = {**tables.get(plugin, {}), **table}

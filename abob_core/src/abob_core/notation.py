@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import Any
 
 from abob_core.errors import AbobError
@@ -35,7 +36,9 @@ def parse_knob(text: str) -> Knob | str:
         return _parse_range(name, *match.groups())
     if re.search(r"\d\w*\s*\.\.(?!/)|^\.\.(?!/)", body):
         raise AbobError(f"knob {name!r}: {body!r} is no range; write two plain numbers, lo..hi")
-    values = [parse_value(item) for item in body.split(",")]
+    # A value reaches the system as it was spelt, so 1.10 must not become 1.1.
+    items = [item.strip() for item in body.split(",")]
+    values = [value if str(value := parse_value(item)) == item else item for item in items]
     if "" in values:
         raise AbobError(f"knob {name!r} has an empty value; write {name}=lo..hi or {name}=a,b,c")
     return Choice(name, values)
@@ -69,6 +72,8 @@ def show_knob(knob: Knob) -> str:
 
 def parse_seconds(given: Any) -> float:
     """Read a number of seconds, or text such as `200ms`, `10m` or `1h30m`."""
+    if isinstance(given, timedelta):
+        given = given.total_seconds()
     if isinstance(given, str):
         text = given.strip().lower()
         if text and not _SPAN.sub("", text):

@@ -44,6 +44,8 @@ class Space:
         self._set_knobs(knobs)
         arms = whole_number("arms", arms, 1)
         _check_arms(arms)
+        if where is not None and not callable(where):
+            raise AbobError("`where` must be a function, such as lambda config: config['n'] > 1")
         names = self.names
 
         def keep(row: Row) -> bool:

@@ -58,6 +58,6 @@ def survey(job: Job, registry: Registry) -> Survey:
             metric=tuned.name or next(iter(seen.metrics)),
             direction=tuned.direction,
             metrics=seen.metrics,
-            units={metric.name: metric.unit for metric in site.metrics},
+            units={metric.name: metric.unit for metric in site.metrics if metric.name},
             breach=seen.detail or None,
         )

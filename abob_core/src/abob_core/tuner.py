@@ -4,7 +4,7 @@ import copy
 import math
 from collections import deque
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
@@ -148,10 +148,19 @@ class Tuner:
     def ask(self, allowed: Mask | None = None) -> Trial:
         """Propose a trial, among the arms where `allowed` is true. Many may be pending."""
         decision = self._bandit.choose(None if allowed is None else self._mask(allowed))
+        arm, chance = decision.arm, decision.probability
+        if type(arm) is not int or type(chance) is not float:
+            decision = replace(decision, arm=int(arm), probability=float(chance))
+        if not (0 <= arm < len(self.space) and chance > 0):
+            raise AbobError(f"the bandit {self._setup['child']!r} has a bug: it gave {decision}")
         number = self._asked
         self._asked = number + 1
         self._pending[number] = decision
         return Trial(number, self.space[decision.arm], decision.arm, decision.probability)
+
+    def pending(self) -> list[Trial]:
+        """Return the trials that await a report, such as those of a restored state."""
+        return [Trial(n, self.space[d.arm], d.arm, d.probability) for n, d in self._pending.items()]
 
     def tell(self, trial: Trial | int, value: float) -> None:
         """Report a trial's metric, in its own units."""
@@ -201,6 +210,8 @@ class Tuner:
     @classmethod
     def from_state(cls, state: State, *, registry: Registry | None = None) -> Self:
         """Rebuild a tuner that goes on exactly as the one that gave `state` would."""
+        if not isinstance(state, Mapping):
+            raise AbobError("from_state takes the dictionary that state() gave; parse JSON first")
         tuner = cls.__new__(cls)
         try:
             if state["format"] > _FORMAT:

@@ -23,7 +23,7 @@ from abob_core.run.orchestrator import Observation, observe, orchestrate
 from abob_core.run.result import Result, conclude, read_result
 from abob_core.run.session import Progress, Session, tuned_part
 from abob_core.run.simulated import SimulatedSystem, regret_curve
-from abob_core.run.site import Site, open_site
+from abob_core.run.site import Site, open_site, warn_of_unused
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import STEPS
 from abob_core.runlog.writer import new_run_dir
@@ -119,6 +119,7 @@ def resume(
     *,
     steps: int | None = None,
     duration: float | str | None = None,
+    keep: bool = False,
     apply: Callable[[Config], object] | None = None,
     measure: Callable[[], float | Mapping[str, float] | None] | None = None,
     progress: Callable[[Progress], None] | None = None,
@@ -126,11 +127,11 @@ def resume(
 ) -> Result:
     """Go on with a run that was stopped or killed, for `steps` or `duration` more.
 
-    With neither, it uses up what is left of its budget. A run that was started with `apply`
-    and `measure` needs them again.
+    With neither, it uses up what is left of its budget. `keep` adds that to the job, for this
+    time. A run that was started with `apply` and `measure` needs them again.
     """
     registry = registry or load_registry()
-    more = Job.parse({"steps": steps, "duration": duration}, registry)
+    more = Job.parse({"steps": steps, "duration": duration, "keep": keep}, registry)
     with Interrupts() as interrupts, contextlib.ExitStack() as stack:
         session = stack.enter_context(Session.open(Path(run_dir), registry))
         job, space, baseline = session.job, session.space, session.baseline
@@ -139,7 +140,7 @@ def resume(
                 f"the run in {session.run_dir} is one of `abob {session.driver['command']}`; "
                 "go on with `abob resume`"
             )
-        if result := final_result(session, more, registry):
+        if result := prolong(session, more, registry):
             return result
         if job.adapter is not None:
             site = interrupts.during(lambda: stack.enter_context(open_site(job, registry)))
@@ -165,9 +166,13 @@ def resume(
         return carry_out(session, executor, interrupts, site.simulation)
 
 
-def final_result(session: Session, more: Job, registry: Registry) -> Result | None:
-    """Return a resumed run's result if it has finished, and `more` adds nothing to its budget."""
-    spent = more.steps is None and more.duration is None and session.done()
+def prolong(session: Session, more: Job, registry: Registry) -> Result | None:
+    """Take on the `keep` of `more`. If the run has finished and `more` adds nothing, its result."""
+    if more.keep:
+        if not (session.baseline and session.job.confirm):
+            raise AbobError("keep needs a run with a baseline and a confirmation")
+        session.job = replace(session.job, keep=True)
+    spent = more.steps is None and more.duration is None and not more.keep and session.done()
     if spent and (result := read_result(session.run_dir, registry=registry)).finished:
         _warn("the run has used up its budget; give --steps or --duration for more")
         return result
@@ -204,8 +209,10 @@ def _warn(message: str) -> None:
 
 
 def _callback_site(job: Job, registry: Registry, callbacks: Callbacks) -> Site:
-    if job.knobs or job.reward is not None or job.window is not None:
-        raise AbobError("knobs, reward and window go with an adapter, not with apply and measure")
+    for name in ("knobs", "arms", "reward", "window"):
+        if getattr(job, name) != getattr(Job(), name):
+            raise AbobError(f"{name} goes with an adapter, not with a Space, apply and measure")
+    warn_of_unused(job, registry, ())
     return Site(job, registry, callbacks, callbacks)
 
 

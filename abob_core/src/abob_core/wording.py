@@ -1,11 +1,11 @@
 """A result in words, the same in the terminal and in a report."""
 
-from abob_core.notation import show_amount
+from abob_core.notation import show_amount, show_config
 from abob_core.run.gain import Gain
 from abob_core.run.result import Result
 
 
-def _size(gain: Gain, result: Result) -> str:
+def _size(gain: Gain, result: Result, method: str = "") -> str:
     if gain.ratio is None or gain.low is None or gain.high is None:
         unit = result.units.get(result.metric, "")
         way = "higher" if gain.difference >= 0 else "lower"
@@ -16,8 +16,10 @@ def _size(gain: Gain, result: Result) -> str:
         )
     digits = 3 if gain.high - gain.low < 0.05 else 2
     ratio, low, high = (f"{number:.{digits}f}" for number in (gain.ratio, gain.low, gain.high))
-    what = "the baseline's " if result.direction == "maximize" else "as good as the baseline in "
-    return f"{ratio} times {what}{result.metric} (95% interval {low} to {high})"
+    what = "" if result.direction == "maximize" else "performance in "
+    return (
+        f"{ratio} times the baseline's {what}{result.metric} ({method}95% interval {low} to {high})"
+    )
 
 
 def describe_gain(result: Result) -> str:
@@ -31,17 +33,25 @@ def describe_gain(result: Result) -> str:
     if result.gain is None:
         why = "there was no complete confirmation" if result.finished else "the run is unfinished"
         return f"The gain is not confirmed: {why}."
-    size = _size(result.gain, result)
+    size = _size(result.gain, result, "geometric mean; ")
+    if result.baseline_breaches and result.gain.verdict != "better":
+        return (
+            f"No gain was detected, but the baseline breached a guard. Within the guards: {size}."
+        )
     return {
         "better": f"Gain confirmed: {size}.",
         "inconclusive": f"No gain was detected: {size}.",
-        "worse": f"No gain was detected, so keep the baseline. The best did worse: {size}.",
+        "worse": f"No gain was detected, so keep the baseline. The best tried gave {size}.",
     }[result.gain.verdict]
 
 
 def describe_run(result: Result) -> list[str]:
     """Say what else is worth knowing: what the whole run delivered, and what went wrong."""
     lines = []
+    if result.effective is not None:
+        lines.append(
+            f"The system turned the best configuration into {show_config(result.effective)}."
+        )
     if result.delivered is not None:
         unclear = ", which is no clear change" if result.delivered.verdict == "inconclusive" else ""
         size = _size(result.delivered, result)

@@ -48,6 +48,7 @@ def test_a_shell_can_evaluate_the_trial(tmp_path):
 def test_guards_failures_and_expiry_are_recorded(call, tmp_path):
     for _ in range(4):
         call("ask", *START, "--metric", "speed", "--guard", "heat < 5")
+    assert "needs speed=NUMBER heat=NUMBER" in call("tell", 0, 3)
     call("tell", 0, "speed=3", "heat=9")
     call("tell", 1, "--fail")
     call("tell", 2, "--discard")

@@ -142,6 +142,8 @@ def test_bad_input_is_one_line_before_anything_is_touched(more, cause, files, st
         ('adapter = "storage"\n[storage]\npth = "x"', "Did you mean 'path'?"),
         ("adapter = storage", "line 1"),
         ('adapter = "storage"\nkeep = "perhaps"', "true or false"),
+        ('adapter = "storage"\nguard = "iops > 1"\nguards = []', "guards is given twice"),
+        ('adapter = "storage"\nminimize = true\ndirection = "maximize"', "given twice"),
         ("adapter = [1]", "adapter"),
         ("", "--adapter"),
     ],
@@ -175,3 +177,16 @@ def test_users_text_stays_text_when_installed(tmp_path):
 
 def test_an_unknown_command_suggests_the_nearest():
     assert "Did you mean 'tune'?" in abob_error("tuen")
+
+
+def test_a_best_that_did_worse_is_not_printed_for_installing(files):
+    files.write(a=6, b=3)
+    assert abob_json(*files.tune("--steps", 5, "--knob", "a=1,2"))["gain"]["verdict"] == "worse"
+    done = abob("best", files.run_dir, "--format", "env")
+    assert done.stdout == "a=6\n"
+    assert "This is the baseline" in done.stderr
+
+
+def test_options_that_do_nothing_are_warned_of(files):
+    errors = abob(*files.tune("--dry-run", "--set", "storage.workload=scan")).stderr
+    assert errors.endswith("reward source: storage.workload\n")

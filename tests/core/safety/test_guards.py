@@ -6,7 +6,7 @@ import pytest
 from abob_core import AbobError, Int, Space, tune
 from abob_core.safety.guards import parse_guard
 from abob_core.safety.quarantine import Quarantine
-from abob_core.wording import describe_run
+from abob_core.wording import describe_gain, describe_run
 from harness import rounds_in
 
 
@@ -96,6 +96,13 @@ def test_a_baseline_that_breaches_is_said_to(caplog):
     result = guarded(lambda n: n, baseline=8, baseline_share=0, steps=100)
     assert "the baseline itself breaches a guard" in caplog.records[0].message
     assert any("baseline itself breached" in line for line in describe_run(result))
+
+
+def test_a_baseline_that_breaches_is_seldom_run_and_never_recommended():
+    result = guarded(lambda n: n, baseline=8, baseline_share=0.2)
+    assert (result.best, result.gain.verdict, result.keep_baseline) == ({"n": 6}, "worse", False)
+    assert "keep the baseline" not in describe_gain(result)
+    assert len(rounds_in(result.run_dir, "kind = 'baseline'")) <= 6
 
 
 def test_a_guard_on_an_unreported_metric_stops_the_run_before_any_change():

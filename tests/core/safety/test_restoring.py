@@ -108,10 +108,18 @@ def test_restore_needs_only_the_journal_and_can_run_twice(files, stranded, tmp_p
 
 def test_restore_says_which_knob_it_could_not_restore(files, stranded):
     files.write(stuck="a")
-    assert "could not restore a (a is stuck)" in abob_error("restore")
+    assert "could not restore a (a is stuck); the originals are a=0" in abob_error("restore")
     assert files.read()["b"] == 9
     files.write(stuck="")
     assert abob("restore", files.run_dir).stdout == "restored a=0\n"
+
+
+def test_a_stranded_journal_is_warned_of_and_a_wrong_path_gives_no_all_clear(files, stranded):
+    warning = f"{files.run_dir} may have left a, b mis-tuned"
+    assert warning in abob("best", files.run_dir, check=False).stderr
+    assert "not a journal or a run folder" in abob_error("restore", files.folder)
+    copy = shutil.copytree(files.run_dir, files.run_dir.with_name("copy"))
+    assert warning in abob("restore", copy).stderr
 
 
 def test_a_restart_keeps_the_first_originals_even_from_another_state_folder(
@@ -177,7 +185,8 @@ def test_two_tuners_cannot_hold_one_knob_and_restore_leaves_a_live_one_alone(fil
         files.wait_until_tuned()
         second = abob_error(*files.tune(run_dir=tmp_path / "second"))
         assert f"another tuner (process {first.pid}) holds" in second
-        assert "another tuner" in abob_error("restore")
+        assert "its tuner is running" in abob("restore").stderr
+        assert "another tuner" in abob_error("restore", files.run_dir)
         assert "still going" in abob_error("resume", files.run_dir)
         assert files.read() != files.originals
     assert not (tmp_path / "second").exists()
@@ -198,7 +207,7 @@ def test_someone_elses_change_discards_the_round_and_is_left_alone(files, state_
 
 def test_the_log_keeps_the_asked_and_the_effective_value_and_a_refusal(files):
     files.write(ceiling=5, refuse=2)
-    abob(*files.tune("--steps", 150))
+    assert "but the system has a=5" in abob(*files.tune("--steps", 150)).stderr
     tried = rounds_in(files.run_dir, "kind = 'tune'")
     assert {r.config["a"] for r in tried if r.effective} == {6, 7, 8}
     assert {r.effective["a"] for r in tried if r.effective} == {5}
@@ -254,3 +263,11 @@ def test_nothing_is_written_if_the_journal_or_the_run_cannot_be(files, small_dis
     assert "cannot write the undo journal" in abob_error(*files.tune())
     assert not (files.folder / "measuring").exists()
     assert files.read() == files.originals
+
+
+def test_a_clamped_best_is_said_to_be_and_a_finished_run_can_be_kept(files):
+    files.write(ceiling=5)
+    output = abob(*files.tune("--steps", 5, "--knob", "a=7")).stdout
+    assert "turned the best configuration into a=5" in output
+    assert abob_json("resume", files.run_dir, "--keep")["kept"]
+    assert files.read() == {"a": 5, "b": 9}

@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import click
 
 from abob_core import tuning
-from abob_core.cli.display import display
+from abob_core.cli.display import display, printable
 from abob_core.cli.flags import JobCommand, current_registry
 from abob_core.cli.summary import print_lines, print_result, print_survey
 from abob_core.errors import AbobError
@@ -66,9 +66,10 @@ def tune(job: Job, registry: Registry, dry_run: bool, as_json: bool) -> None:
 @run_dir_argument
 @click.option("--steps", type=int, metavar="N", help="Run N more rounds.")
 @click.option("--duration", metavar="TIME", help="Run for this much longer, such as 10m.")
+@click.option("--keep", is_flag=True, help="Leave the best configuration set, if confirmed.")
 @json_flag
 def resume(
-    run_dir: Path, steps: int | None, duration: str | None, as_json: bool, **flags: Any
+    run_dir: Path, steps: int | None, duration: str | None, keep: bool, as_json: bool, **flags: Any
 ) -> None:
     """Go on with a run that was stopped or killed.
 
@@ -87,13 +88,18 @@ def resume(
     with display() as progress:
         if command is None:
             result = tuning.resume(
-                run_dir, steps=steps, duration=duration, progress=progress, registry=registry
+                run_dir,
+                steps=steps,
+                duration=duration,
+                keep=keep,
+                progress=progress,
+                registry=registry,
             )
         else:
-            more = Job.parse({"steps": steps, "duration": duration}, registry)
+            more = Job.parse({"steps": steps, "duration": duration, "keep": keep}, registry)
             with Session.open(run_dir, registry) as session:
                 session.progress = progress
-                final = tuning.final_result(session, more, registry)
+                final = tuning.prolong(session, more, registry)
                 result = final or command.resume(session, more, registry, **given)
     print_result(result, as_json)
 
@@ -104,6 +110,7 @@ def resume(
 @json_flag
 def best(run_dir: Path, form: str | None, as_json: bool) -> None:
     """Show a run's best configuration, even while it is going."""
+    restoring.warn_of_stranded()
     with RunLog(run_dir) as log:
         result = read_result(log, registry=current_registry())
         if result.best is None:
@@ -111,10 +118,12 @@ def best(run_dir: Path, form: str | None, as_json: bool) -> None:
         if form is None:
             print_result(result, as_json)
             return
-        config = result.best if form == "json" else whole_settings(result.best, log)
+        config = (result.keep_baseline and result.baseline) or result.best
+        config = config if form == "json" else whole_settings(config, log)
     click.echo(FORMATS[form](config))
     if result.baseline is not None and (result.gain is None or result.gain.verdict != "better"):
-        click.echo(f"abob: warning: {describe_gain(result)}", err=True)
+        shown = " This is the baseline." if result.keep_baseline else ""
+        click.echo(printable(f"abob: warning: {describe_gain(result)}{shown}"), err=True)
 
 
 @click.command()
@@ -131,7 +140,9 @@ def restore(path: Path | None) -> None:
             f"not restored, as the host has rebooted since: {show_config({k: v})}"
             for k, v in result.stale.items()
         )
-    if failures := [f"{r.journal}: {show_failures(r.failed)}" for r in results if r.failed]:
+    if failures := [
+        f"{r.journal}: {show_failures(r.failed, r.originals)}" for r in results if r.failed
+    ]:
         raise AbobError(". ".join(failures))
     if not any(result.restored or result.stale for result in results):
         click.echo("Nothing to restore.")

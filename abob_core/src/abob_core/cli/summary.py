@@ -58,7 +58,7 @@ def print_result(result: Result, as_json: bool = False) -> None:
         amounts = _amounts(result.metric, result.units, *metrics)
         lines += ["", *table([["", *sides], *knobs, *amounts]), ""]
     lines += [describe_gain(result), *describe_run(result)]
-    if not result.finished:
+    if not result.finished and result.adapter is not None:
         command = f"abob resume {shlex.quote(str(result.run_dir))}"
         confirming = ", or add --steps 0 just to confirm" if result.baseline else ""
         lines.append(f"Go on with `{command}`{confirming}.")

@@ -1,5 +1,6 @@
 """A script's own two functions, dressed as an applier and a reward source."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -21,6 +22,8 @@ class Callbacks:
     ) -> None:
         if not isinstance(space, Space) or not callable(apply) or not callable(measure):
             raise AbobError("give either an adapter, or a Space with functions apply and measure")
+        if inspect.iscoroutinefunction(apply) or inspect.iscoroutinefunction(measure):
+            raise AbobError("apply and measure cannot be async; use a Tuner's ask and tell instead")
         self._space, self._apply, self._measure = space, apply, measure
         self._current = {} if baseline is None else check_baseline(baseline, space)
 

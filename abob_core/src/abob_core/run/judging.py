@@ -22,7 +22,9 @@ class Judge:
         """Fail if the metric or a guard names something that is not reported."""
         names = list(reported)
         if not self._metric and len(names) > 1:
-            raise AbobError(f"choose the metric to tune with --metric: {', '.join(names[:40])}")
+            raise AbobError(
+                f"there are several metrics, so name one as the --metric: {', '.join(names[:40])}"
+            )
         self._metric = self._metric or names[0]
         for name in (self._metric, *(guard.metric for guard in self._guards)):
             if name not in names:

@@ -1,10 +1,12 @@
 """A live system, as the orchestrator sees it."""
 
+import logging
 import time
 from dataclasses import dataclass
 
 from abob_core.errors import AbobError, NoMeasurement, Refused
 from abob_core.knobs import Config
+from abob_core.notation import show_config
 from abob_core.run.judging import Judge
 from abob_core.run.orchestrator import Observation
 from abob_core.safety.custody import Custody
@@ -28,6 +30,7 @@ class LiveSystem:
         self._config: Config = {}
         self._effective: Config | None = None
         self._safe: Config | None = None
+        self._warned = False
 
     @property
     def baseline(self) -> Config:
@@ -43,6 +46,10 @@ class LiveSystem:
             self._step_back()
             raise
         self._effective = None if effective == trial.config else effective
+        if self._effective is not None and not self._warned:
+            self._warned = True
+            asked, got = show_config(trial.config), show_config(effective)
+            logging.getLogger("abob").warning("asked for %s, but the system has %s", asked, got)
 
     def settle(self) -> None:
         """Wait for the configuration to take hold."""

@@ -34,6 +34,8 @@ class Planner:
         self._share = baseline_share if self.baseline else 0.0
         self._rng = generator(tuner._setup["seed"], Stream.BASELINE)
         self._quarantine = Quarantine(len(tuner.space))
+        self._baseline_quarantine = Quarantine(2)
+        """Its arm 0 is the baseline. The other is there because one arm is always allowed."""
         self._pending: dict[int, tuple[int | None, int, float]] = {}
         self.measured = 0
         self._misses: dict[int, tuple[int, int]] = {}
@@ -44,13 +46,14 @@ class Planner:
         """Return the next trial."""
         number = self.asked
         self.asked += 1
-        if self._share and self._rng.random() < self._share:
+        drawn = self._share and self._rng.random() < self._share
+        if drawn and self._baseline_quarantine.allowed(self.steps) is None:
             self._pending[number] = None, BASELINE, self._share
             return self.pending(number)
         own = self.tuner.ask(self._allowed())
-        probability = float(own.probability) * (1 - self._share)
-        self._pending[number] = own.id, int(own.arm), probability
-        return Trial(number, own.config, int(own.arm), probability)
+        probability = own.probability * (1 - self._share)
+        self._pending[number] = own.id, own.arm, probability
+        return Trial(number, own.config, own.arm, probability)
 
     def _allowed(self) -> Mask | None:
         """After a missing measurement, go back to an arm that gave one, to see who is at fault."""
@@ -85,7 +88,10 @@ class Planner:
         own, arm, _ = self._pending[number]
         outcome = observation.outcome
         if own is None:
-            pass
+            if outcome == "breach":
+                self._baseline_quarantine.offend(0, self.steps)
+            elif outcome == "ok":
+                self._baseline_quarantine.acquit(0)
         elif outcome == "ok":
             told = observation.value if observation.told is None else observation.told
             self.tuner.tell(own, told)  # type: ignore[arg-type]
@@ -133,6 +139,7 @@ class Planner:
             "just_missed": self._just_missed,
             "rng": self._rng.bit_generator.state,
             "quarantine": self._quarantine.state(),
+            "baseline_quarantine": self._baseline_quarantine.state(),
             "tuner": self.tuner._learnt(),
         }
 
@@ -152,6 +159,7 @@ class Planner:
             planner._just_missed = state["just_missed"]
             planner._rng.bit_generator.state = state["rng"]
             planner._quarantine.load(state["quarantine"])
+            planner._baseline_quarantine.load(state["baseline_quarantine"])
             for past in log.rounds(f"id > ? AND {STEPS}", state["round"]):
                 while planner.asked < past.asked:
                     planner.ask()

@@ -29,6 +29,8 @@ class Result:
     """Rounds so far, with baseline rounds and without the closing confirmation."""
     best: Config | None
     """None until a configuration has been measured within the guards."""
+    effective: Config | None
+    """What the system last made of `best`, if it rounded or clamped it."""
     baseline: Config | None
     gain: Gain | None
     """The best against the baseline, from the closing confirmation."""
@@ -46,12 +48,20 @@ class Result:
     baseline_breaches: int
     changes: int
     """How many changes of workload were detected."""
+    adapter: str | None
     algo: str
     seed: int
     finished: bool
     """False if the run is still going, or was interrupted or killed."""
     kept: bool
     """Whether the best configuration was left in place."""
+
+    @property
+    def keep_baseline(self) -> bool:
+        """Whether the baseline is within the guards, and is the best or was shown to beat it."""
+        beaten = self.gain is not None and self.gain.verdict == "worse"
+        same = self.best is not None and self.best == self.baseline
+        return same or (beaten and not self.baseline_breaches)
 
     def as_dict(self) -> State:
         """Return the result as data that JSON can hold."""
@@ -106,6 +116,7 @@ def _result(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
         run_dir=log.folder,
         steps=log.steps,
         best=None if arm is None else log.space[arm],
+        effective=None if arm is None else _effective(log, arm),
         baseline=log.baseline,
         gain=Gain(**gain) if gain else None,
         regret=Regret(*regret[-1][1:]) if regret else None,
@@ -118,11 +129,17 @@ def _result(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
         outcomes={row[0]: row[1] for row in log.query(outcomes)},
         baseline_breaches=next(log.query(breaches))[0],
         changes=sum(event.kind == "change" for event in log.events()),
+        adapter=log.job["adapter"],
         algo="/".join(levels),
         seed=tuner["seed"],
         finished=conclusion["finished"],
         kept=conclusion.get("kept", False),
     )
+
+
+def _effective(log: RunLog, arm: int) -> Config | None:
+    latest = "SELECT id FROM rounds WHERE arm = ? AND outcome = 'ok' ORDER BY id DESC LIMIT 1"
+    return next((past.effective for past in log.rounds(f"id = ({latest})", arm)), None)
 
 
 def _recent_metrics(log: RunLog, arm: int | None) -> dict[str, float]:

@@ -56,7 +56,10 @@ class TooManyFailures(AbobError):
     """A host has had `max_failures` bad rounds in a row. The last of them is in the log."""
 
     def __init__(self, streak: str, run_dir: Path) -> None:
-        super().__init__(f"stopped after {streak}. Mend that, then `abob resume {run_dir}`")
+        super().__init__(
+            f"stopped after {streak}. If the system is at fault, mend it and resume {run_dir}; "
+            "if the job is, start a new run"
+        )
         self.streak = streak
 
 

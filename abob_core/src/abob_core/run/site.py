@@ -1,16 +1,19 @@
 """Connects to the system that a job names, and works out its space and its metric."""
 
 import contextlib
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from abob_core.building import applier_plugin, build, build_applier, entered
+from abob_core.descriptors import ApplierPlugin, Descriptor, RewardSourcePlugin
 from abob_core.errors import AbobError, unknown
 from abob_core.job import Job, reward_source
 from abob_core.knobs import Choice, Knob
 from abob_core.notation import show_knob
+from abob_core.options import declared
 from abob_core.registry import Registry
 from abob_core.run.judging import Judge
 from abob_core.run.live import LiveSystem
@@ -19,6 +22,8 @@ from abob_core.safety.protection import protect
 from abob_core.safety.signals import Interrupts
 from abob_core.space import Space
 from abob_core.systems import DescribesMetrics, Metric, Prepares, RewardSource, Simulation
+
+_log = logging.getLogger("abob")
 
 
 @dataclass(frozen=True)
@@ -96,12 +101,28 @@ def open_site(job: Job, registry: Registry) -> Iterator[Site]:
         raise AbobError(f"{adapter.name!r} cannot be measured by {reward.name!r}: one is simulated")
     if not isinstance(source, RewardSource | Simulation):
         raise AbobError(f"the reward source {reward.name!r} needs the method measure(window)")
+    warn_of_unused(job, registry, (adapter, reward))
+    if isinstance(applier, Simulation):
+        live_only = ("window", "settle", "baseline_share", "confirm")
+        if given := [name for name in live_only if getattr(job, name) != getattr(Job(), name)]:
+            _log.warning("a simulation has no use for %s", ", ".join(given))
+    elif job.keep and adapter.in_process:
+        _log.warning("the knobs of %s end with this process, even with keep", adapter.name)
     with contextlib.ExitStack() as stack:
         entered(stack, applier)
         if not shared:
             entered(stack, source)
         window = reward.window if job.window is None else job.window
         yield Site(job, registry, applier, source, window, adapter.in_process)
+
+
+def warn_of_unused(job: Job, registry: Registry, chosen: Sequence[Descriptor]) -> None:
+    """Warn of options for an adapter or a reward source that the job does not use."""
+    used = {(plugin.name, name) for plugin in chosen for name in declared(plugin.options)}
+    systems = {*registry.names(ApplierPlugin), *registry.names(RewardSourcePlugin)}
+    given = ((plugin, name) for plugin, table in job.options.items() for name in table)
+    if unused := [".".join(key) for key in given if key[0] in systems and key not in used]:
+        _log.warning("not used by this job's adapter or reward source: %s", ", ".join(unused))
 
 
 def _narrow(name: str, wanted: Knob | None, offered: dict[str, Knob]) -> Knob:

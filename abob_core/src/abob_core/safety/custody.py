@@ -97,7 +97,10 @@ class Custody:
         advice = "set them by hand"
         if self._protection is not None:
             self._protection.settle(failed)
-            advice = f"the journal {self._protection.journal.path} stays, so run `abob restore`"
+            advice = (
+                f"the journal {self._protection.journal.path} stays, so mend that or set them by "
+                "hand, and run `abob restore`"
+            )
         if failed:
             cause = f"{error}. Then abob " if isinstance(error, Exception) else ""
-            raise AbobError(f"{cause}{show_failures(failed)}; {advice}") from error
+            raise AbobError(f"{cause}{show_failures(failed, self._originals)}; {advice}") from error

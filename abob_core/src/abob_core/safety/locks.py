@@ -9,7 +9,7 @@ import fcntl
 import json
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -58,6 +58,18 @@ class Locks:
         """Leave word for whoever holds the knobs next."""
         for descriptor in self.descriptors.values():
             _annotate(descriptor, journal=str(journal))
+
+
+def in_use(keys: Iterable[str]) -> bool:
+    """Say whether a living tuner has left its name on any of these knobs."""
+    for key in keys:
+        with contextlib.suppress(OSError):
+            descriptor = os.open(_path(key), os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+            holder = _note(descriptor).get("pid")
+            os.close(descriptor)
+            if _alive(holder):
+                return True
+    return False
 
 
 def _path(key: str) -> Path:

@@ -80,10 +80,11 @@ def _reason(error: Exception) -> str:
     return str(error) or type(error).__name__
 
 
-def show_failures(failures: Mapping[str, str]) -> str:
-    """Name the settings that were not restored, each reason once."""
+def show_failures(failures: Mapping[str, str], originals: Mapping[str, Any] | None = None) -> str:
+    """Name the settings that were not restored, each reason once, and what they should be."""
     by_reason: dict[str, list[str]] = {}
     for name, reason in failures.items():
         by_reason.setdefault(reason, []).append(name)
     listed = "; ".join(f"{', '.join(names)} ({reason})" for reason, names in by_reason.items())
-    return f"could not restore {listed}"
+    owed = " ".join(f"{k}={v!r}" for k, v in (originals or {}).items() if k in failures)
+    return f"could not restore {listed}" + (owed and f"; the originals are {owed}")

@@ -12,7 +12,7 @@ from abob_core.registry import Registry
 from abob_core.safety.journal import Entry, Journal, journal_paths, new_journal_path
 from abob_core.safety.locks import Locks
 from abob_core.safety.originals import show_failures, snapshot, target_of
-from abob_core.safety.restoring import settle, undo
+from abob_core.safety.restoring import settle, undo, warn_of_stranded
 from abob_core.safety.watchdog import Watchdog
 from abob_core.safety.whereabouts import here
 from abob_core.systems import Applier
@@ -68,6 +68,7 @@ def protect(applier: Applier, job: Job, registry: Registry) -> Iterator[Protecti
     with claimed(applier, job) as (locks, left):
         for earlier in left:
             _recover(earlier, locks, registry)
+        warn_of_stranded()
         journal = Journal(new_journal_path(), here(), job.for_applier(), _entries(applier, job))
         locks.name_journal(journal.path)
         journal.write()
@@ -88,7 +89,7 @@ def _recover(journal: Journal, locks: Locks, registry: Registry) -> None:
     if result.failed:
         raise AbobError(
             f"an earlier run left the journal {journal.path}, and abob "
-            f"{show_failures(result.failed)}; mend that, then run `abob restore`"
+            f"{show_failures(result.failed, result.originals)}; mend that, then run `abob restore`"
         )
     if result.restored:
         _log.warning("restored what an earlier run left: %s", ", ".join(result.restored))

@@ -1,6 +1,7 @@
 """Undoes what a journal records, in any process."""
 
 import contextlib
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,11 +12,14 @@ from abob_core.building import build_applier, entered
 from abob_core.errors import AbobError
 from abob_core.job import Job
 from abob_core.registry import Registry, load_registry
+from abob_core.runlog.schema import DATABASE
 from abob_core.safety.journal import Entry, Journal, journal_paths
-from abob_core.safety.locks import Locks
+from abob_core.safety.locks import Locks, in_use
 from abob_core.safety.originals import put_back, target_of
 from abob_core.safety.whereabouts import here
 from abob_core.systems import Applier
+
+_log = logging.getLogger("abob")
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Restoration:
     """Originals from before a reboot, which were dropped and not written."""
     failed: Mapping[str, str] = field(default_factory=dict)
     """The reason, for each setting that is not back."""
+    originals: Mapping[str, Any] = field(default_factory=dict)
 
 
 def restore(
@@ -36,7 +41,7 @@ def restore(
     """Put back the originals that killed runs left. Running it twice does no harm.
 
     `path` is one journal, or a run folder whose journal is wanted. By default, all of this
-    user's journals are restored.
+    user's journals are restored, but for those of tuners that are still running.
     """
     registry = registry or load_registry()
     chosen = None if path is None else Path(os.path.abspath(path))
@@ -45,16 +50,32 @@ def restore(
     for candidate in [chosen] if chosen and one_file else journal_paths():
         try:
             journal = Journal.read(candidate)
-            if chosen is None or one_file or _belongs(journal, chosen):
+            if chosen is None and in_use(journal.keys):
+                _log.warning("left alone, as its tuner is running: %s", journal.path)
+            elif chosen is None or one_file or _belongs(journal, chosen):
                 with Locks() as locks:
                     results.append(undo(journal, locks, registry))
         except FileNotFoundError:
             continue
         except AbobError as error:
             results.append(Restoration(candidate, failed={"the journal": str(error)}))
-    if chosen and not (results or one_file or chosen.exists()):
-        raise AbobError(f"{chosen} does not exist; name a journal or a run folder, or nothing")
+    if chosen and not results:
+        if not (one_file or (chosen / DATABASE).exists()):
+            raise AbobError(f"{chosen} is not a journal or a run folder; name one, or nothing")
+        warn_of_stranded()
     return results
+
+
+def warn_of_stranded() -> None:
+    """Warn of the journals that dead runs left, since their systems may still be mis-tuned."""
+    for path in journal_paths():
+        with contextlib.suppress(FileNotFoundError, AbobError):
+            if not in_use((journal := Journal.read(path)).keys):
+                _log.warning(
+                    "the run in %s may have left %s mis-tuned; run `abob restore`",
+                    journal.job.get("run_dir"),
+                    ", ".join(entry.name for entry in journal.entries[:8]),
+                )
 
 
 def _belongs(journal: Journal, run_dir: Path) -> bool:
@@ -87,7 +108,9 @@ def undo(journal: Journal, locks: Locks, registry: Registry) -> Restoration:
         failed |= _write(journal, due, registry)
     settle(journal, failed)
     restored = {entry.name: entry.original for entry in due if entry.name not in failed}
-    return Restoration(journal.path, restored, stale, failed)
+    return Restoration(
+        journal.path, restored, stale, failed, {e.name: e.original for e in journal.entries}
+    )
 
 
 def settle(journal: Journal, failed: Mapping[str, str]) -> None:

@@ -105,7 +105,7 @@ def main() -> None:
                 break
     with contextlib.suppress(OSError):
         if result.failed:
-            outcome = f"{show_failures(result.failed)}; run `abob restore`"
+            outcome = f"{show_failures(result.failed, result.originals)}; run `abob restore`"
             print(f"abob: the tuner died, and its watchdog {outcome}", file=sys.stderr)
         elif result.restored:
             print("abob: the tuner died; its watchdog restored the originals", file=sys.stderr)

@@ -51,7 +51,7 @@ def answer(result: Result, log: RunLog, registry: Registry) -> Answer:
     action = "print it for a shell" if str(command).startswith("abob best ") else "apply it"
     invitation = f"To {action}:"
     tone: Literal["gain", "open", "keep"]
-    if result.best == result.baseline or verdict == "worse":
+    if result.keep_baseline:
         tone, advice, short, command = "keep", "Keep the baseline", False, None
     elif verdict == "better":
         tone, advice = "gain", "Use" if short else "Use the configuration below"
