@@ -34,10 +34,13 @@ def pytest_make_collect_report():
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _never_the_users_state(tmp_path_factory):
+def _environment(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ABOB_STATE_DIR", str(tmp_path_factory.mktemp("state")))
         patch.delenv("ABOB_DEBUG", raising=False)
+        # The tests start abob hundreds of times, and these halve what a start costs.
+        patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+        patch.setenv("OMP_NUM_THREADS", "1")
         yield
 
 
