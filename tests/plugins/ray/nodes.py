@@ -68,6 +68,7 @@ class Node:
         # With this file, Ray takes the cloud to be known and does not probe for it.
         (self.home / "ray_bootstrap_config.yaml").write_text("{}")
         self.env = os.environ | {
+            "RAY_worker_niceness": "0",
             "HOME": str(self.home),
             "ABOB_STATE_DIR": str(self.home / "state"),
             "RAY_AUTH_MODE": "token",

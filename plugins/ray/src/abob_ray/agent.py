@@ -144,6 +144,9 @@ def main() -> None:
         signal.signal(number, lambda *_: None)
     # Ray's processes block SIGINT, and that is inherited.
     signal.pthread_sigmask(signal.SIG_UNBLOCK, stops)
+    # So is their low priority, which on a busy host would hold up a restore and skew a benchmark.
+    with contextlib.suppress(PermissionError):
+        os.nice(-max(0, os.nice(0)))
     os.set_inheritable(int(sys.argv[1]), False)
     line = _Line(Connection(int(sys.argv[1])))
     logging.getLogger("abob").addHandler(line)

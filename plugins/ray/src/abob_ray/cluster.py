@@ -26,6 +26,7 @@ _LOCAL = {
     # It holds on Linux too. Without it, Ray swaps 127.0.0.1 for an address that others can reach.
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "RAY_enable_metrics_collection": "0",
+    "RAY_worker_niceness": "0",
 }
 
 
