@@ -171,7 +171,7 @@ def test_the_ceiling_of_nr_requests_depends_on_the_scheduler(loop):
 def test_refused_writes_end_the_run_restored_with_its_rounds(loop, tmp_path, state_dir):
     knobs = "scheduler=none,mq-deadline", "nr_requests=1024,2048"
     # Under the scheduler that takes these depths, it is the load that fails.
-    load = f"grep -qx 200 {loop.queue}/nr_requests && echo 1"
+    load = f"grep -qx 200 {loop.queue}/nr_requests && echo 1 || exit 65"
     arguments = *job(loop.name, tmp_path / "run", *knobs), "--reward-cmd", load
     assert "8 breaches or failures in a row" in abob_error(*arguments, "--max-failures", 8)
     details = [row.detail for row in rounds_in(tmp_path / "run", "outcome = 'refused'")]

@@ -1,7 +1,9 @@
 """The intervals are honest: whole runs, on hostile noise."""
 
 import math
+import os
 import random
+import tempfile
 
 import numpy as np
 import pytest
@@ -10,6 +12,16 @@ from abob_core import Int, Space, tune
 from abob_core.run.gain import paired_gain
 
 RUNS = 400
+
+
+@pytest.fixture(autouse=True)
+def _runs_in_memory(state_dir, monkeypatch):
+    """On a disk, these hundreds of runs would spend most of their time syncing."""
+    with tempfile.TemporaryDirectory(
+        dir="/dev/shm" if os.path.isdir("/dev/shm") else None
+    ) as folder:
+        monkeypatch.setenv("ABOB_STATE_DIR", folder)
+        yield
 
 
 def run(seed, metric, registry, **settings):
