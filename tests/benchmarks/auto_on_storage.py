@@ -51,7 +51,7 @@ def main():
         order = np.roll(CONTENDERS, seed).tolist()
         totals = {algo: delivered(algo, seed, args.window, registry) for algo in order}
         ratios.append([totals["auto"] / totals[other] for other in CONTENDERS[1:]])
-        sizes = "  ".join(f"{algo} {totals[algo] / 1e9:.2f} GB" for algo in CONTENDERS)
+        sizes = "  ".join(f"{algo} {totals[algo]:,.0f} MB" for algo in CONTENDERS)
         print(f"{sizes}  auto/tsallis {ratios[-1][0]:.2f}  auto/baseline {ratios[-1][1]:.2f}")
     means = np.exp(np.log(ratios).mean(axis=0))
     print(f"geometric means: auto/tsallis {means[0]:.2f}  auto/baseline {means[1]:.2f}")
