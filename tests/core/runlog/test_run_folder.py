@@ -10,7 +10,7 @@ import time
 
 import pytest
 
-from abob_core import RunLog, read_result
+from abob_core import RunLog, read_result, resume
 from harness import (
     ROOT,
     abob,
@@ -50,8 +50,9 @@ def test_the_log_holds_the_job_the_arms_and_every_round_but_no_secret(files):
     assert not any(b"hunter2" in path.read_bytes() for path in files.run_dir.iterdir())
 
 
-def test_a_run_that_is_killed_and_resumed_equals_one_never_interrupted(files, tmp_path):
-    job = ("--steps", 900, "--guard", "heat < 8")
+@pytest.mark.parametrize("algo", ["tsallis", "auto"])
+def test_a_run_that_is_killed_and_resumed_equals_one_never_interrupted(algo, files, tmp_path):
+    job = ("--algo", algo, "--steps", 900, "--guard", "heat < 8")
     whole = abob_json(*files.tune(*job, run_dir=tmp_path / "whole"))
     commands = [files.tune(*job), ["resume", files.run_dir], ["resume", files.run_dir]]
     for command, number in zip(
@@ -104,6 +105,12 @@ def test_a_run_of_format_1_opens_whole_and_resumes(old_run, files):
     sql(old_run, f"UPDATE facts SET value = replace(value, '/srv/knobs', '{files.folder}')")
     sql(old_run, f"UPDATE facts SET value = replace(value, '/srv', '{files.folder}')")
     assert abob_json("resume", old_run, "--steps", 5)["steps"] == 65
+
+
+def test_what_auto_learnt_in_a_run_of_format_1_still_guides_it(tmp_path):
+    run_dir, now = shutil.copytree(ROOT / "tests/fixtures/run-1-auto", tmp_path / "old"), {}
+    result = resume(run_dir, steps=20, apply=now.update, measure=lambda: 50 - (now["n"] - 7) ** 2)
+    assert (result.steps, result.best["n"], result.changes) == (100, 7, 1)
 
 
 def test_a_run_on_a_read_only_disk_can_be_read_but_not_resumed(old_run, small_disk):
