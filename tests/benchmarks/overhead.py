@@ -16,13 +16,14 @@ from abob_core import Float, Space, Tuner
 
 REPEATS = 5
 LONG_RUN = """
-import random, resource, sys
+import random, re, sys
 from abob_core import Float, Space, tune
 now, rng = {}, random.Random(0)
 tune(Space([Float("x", 0, 1), Float("y", 0, 1)]), algo="tsallis", seed=0, steps=int(sys.argv[1]),
      run_dir=sys.argv[2], baseline={"x": 0.1, "y": 0.1}, apply=now.update,
      measure=lambda: 2 - abs(now["x"] - 0.5) + rng.random())
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+# Not ru_maxrss, which would start from the peak of the parent process.
+print(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1])
 """
 
 
