@@ -1,0 +1,104 @@
+"""The manual covers the public interface, its links lead somewhere, and its examples run."""
+
+import configparser
+import dataclasses
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import abob_core
+from abob_core import driving, hookspecs, testing
+from abob_core.job import CORE_OPTIONS
+from abob_core.runlog.schema import Round
+from harness import ROOT, abob, eventually, require_programs, steps_in
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text()
+
+
+def blocks(name, language):
+    return re.findall(rf"```{language}\n(.*?)```", page(name), re.S)
+
+
+def undocumented(names, *pages):
+    text = "".join(map(page, pages))
+    return [name for name in names if not re.search(rf"[`(]{re.escape(name)}\b|@{name}", text)]
+
+
+def test_every_public_name_and_hook_is_documented():
+    hooks = [name for name in vars(hookspecs) if name.startswith("abob_")]
+    names = [*abob_core.__all__, *driving.__all__, *testing.__all__, *hooks]
+    assert not undocumented(names, "python.md", "plugins.md")
+
+
+def test_every_command_job_key_json_key_and_column_is_documented():
+    commands = re.findall(r"^  (\S+)  ", abob("--help").stdout.partition("Commands:")[2], re.M)
+    keys = [field.name for field in dataclasses.fields(abob_core.Result)]
+    assert not undocumented([*(f"abob {c}" for c in commands), *CORE_OPTIONS, *keys], "cli.md")
+    assert not undocumented([field.name for field in dataclasses.fields(Round)], "run-format.md")
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text()
+    assert not [path.name for path in PAGES[1:] if f"(docs/{path.name})" not in readme]
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(path):
+    text = re.sub(r"```.*?```|`[^`\n]*`", "x", path.read_text(), flags=re.S)
+    for link in re.findall(r"\]\((?!http)([^)]+)\)", text):
+        file, _, anchor = link.partition("#")
+        target = path.parent / file if file else path
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], link
+
+
+@pytest.mark.parametrize("source", blocks("python.md", "python") + blocks("plugins.md", "python"))
+def test_python_examples_run(source):
+    done = subprocess.run([sys.executable, "-c", source], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        (blocks("getting-started.md", "sh")[-1], r"^level=\d$"),
+        (blocks("cli.md", "sh")[0], "8 rounds"),
+    ],
+    ids=["getting started", "ask and tell"],
+)
+def test_shell_examples_run(script, expected, tmp_path):
+    require_programs("gzip", "seq")
+    env = {**os.environ, "PATH": PATH}
+    output = subprocess.check_output(["sh", "-ec", script], cwd=tmp_path, env=env, text=True)
+    assert re.search(expected, output, re.M)
+
+
+def test_the_systemd_unit_starts_a_run_and_then_resumes_it(tmp_path, state_dir):
+    unit = configparser.ConfigParser(strict=False, interpolation=None)
+    unit.read(ROOT / "docs/examples/abob.service")
+    command = shlex.split(unit["Service"]["ExecStart"].replace("$$", "$"))
+    (tmp_path / "job.toml").write_text(
+        'adapter = "command"\nknob = "n=1..4"\nalgo = "tsallis"\npartitioner = "grid"\n'
+        "get_cmd = 'cat n'\nset_cmd = 'echo $n > n'\nreward_cmd = 'cat n'"
+    )
+    (tmp_path / "n").write_text("0\n")
+    for _ in range(2):
+        before = steps_in(state_dir / "run")
+        with subprocess.Popen(command, cwd=tmp_path, env={**os.environ, "PATH": PATH}) as service:
+            try:
+                eventually(lambda before=before: steps_in(state_dir / "run") > before)
+            finally:
+                service.terminate()
+        assert (service.returncode, (tmp_path / "n").read_text()) == (0, "0\n")
