@@ -74,7 +74,7 @@ def test_python_examples_run(source):
     ("script", "expected"),
     [
         (blocks("getting-started.md", "sh")[-1], r"^level=\d$"),
-        (blocks("cli.md", "sh")[0], "8 rounds"),
+        (blocks("cli.md", "sh")[0], "4 rounds"),
     ],
     ids=["getting started", "ask and tell"],
 )

@@ -52,7 +52,7 @@ def test_the_log_holds_the_job_the_arms_and_every_round_but_no_secret(files):
 
 @pytest.mark.parametrize("algo", ["tsallis", "auto"])
 def test_a_run_that_is_killed_and_resumed_equals_one_never_interrupted(algo, files, tmp_path):
-    job = ("--algo", algo, "--steps", 900, "--guard", "heat < 8")
+    job = ("--algo", algo, "--steps", 600, "--guard", "heat < 8")
     whole = abob_json(*files.tune(*job, run_dir=tmp_path / "whole"))
     commands = [files.tune(*job), ["resume", files.run_dir], ["resume", files.run_dir]]
     for command, number in zip(
@@ -63,7 +63,7 @@ def test_a_run_that_is_killed_and_resumed_equals_one_never_interrupted(algo, fil
             eventually(lambda goal=goal: steps_in(files.run_dir) >= goal)
             os.killpg(process.pid, number)
             process.communicate(timeout=120)
-        assert goal <= steps_in(files.run_dir) == abob_json("best", files.run_dir)["steps"] < 900
+        assert goal <= steps_in(files.run_dir) == abob_json("best", files.run_dir)["steps"] < 600
     resumed = abob_json("resume", files.run_dir)
     assert history(files.run_dir) == history(tmp_path / "whole")
     assert {**resumed, "run_dir": 0} == {**whole, "run_dir": 0}

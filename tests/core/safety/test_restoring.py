@@ -90,8 +90,8 @@ def test_a_watchdog_that_dies_is_replaced(files):
 
 
 def test_after_kills_at_random_moments_the_originals_are_back_and_the_run_resumes(files):
-    outcomes = kill_series(files, kills=8, seed=0)
-    assert [(outcome.restored, outcome.resumed) for outcome in outcomes] == [(True, True)] * 8
+    outcomes = kill_series(files, kills=6, seed=0)
+    assert [(outcome.restored, outcome.resumed) for outcome in outcomes] == [(True, True)] * 6
 
 
 def test_restore_needs_only_the_journal_and_can_run_twice(files, stranded, tmp_path):

@@ -153,11 +153,13 @@ def test_the_axes_name_their_units(show, easel):
         "timeline": {"throughput (MB/s)", "time (rounds)"},
         "landscape": {"throughput (MB/s)", "chunk_kb", "inflight"},
         "allocation": {"share of rounds (%)", "time (rounds)", "cluster (number)"},
-        "knobs": {"throughput (MB/s)", "chunk_kb"},
+        "knobs": {"throughput (MB/s)"},
         "lipschitz": {"slope (MB/s per knob range)", "configurations (%)"},
         "regret": {"regret (MB/s, summed)", "time (rounds)"},
     }.items():
         assert labels <= set(words(easel, page, section))
+    # Which knob's panel comes first depends on the run.
+    assert {"chunk_kb", "inflight"} & set(words(easel, page, "knobs"))
 
 
 def test_the_landscape_is_over_the_two_of_thirty_knobs_that_matter(show, easel):
