@@ -12,8 +12,9 @@ from pathlib import Path
 import pytest
 
 import abob_core
-from abob_core import driving, hookspecs, testing
-from abob_core.job import CORE_OPTIONS
+from abob_core import driving, testing
+from abob_core.job.job import CORE_OPTIONS
+from abob_core.plugin import hookspecs
 from abob_core.runlog.schema import Round
 from harness import ROOT, abob, eventually, require_programs, steps_in
 

@@ -89,3 +89,10 @@ def test_help_imports_no_heavy_library():
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     assert "abob_kmeans" in loaded
     assert not loaded & {"sklearn", "scipy", "matplotlib", "pandas", "joblib", "ray", "psycopg"}
+
+
+def test_the_core_has_few_loose_modules_and_tests_for_each_package():
+    core = ROOT / "abob_core/src/abob_core"
+    assert len(list(core.glob("*.py"))) <= 6
+    tested = {path.parent.name for path in ROOT.glob("tests/core/*/test_*.py")}
+    assert tested == {path.parent.name for path in core.glob("*/__init__.py")}

@@ -3,42 +3,33 @@
 The names here, in `abob_core.driving` and in `abob_core.testing` are the public interface.
 """
 
-from abob_core.descriptors import (
+from abob_core.errors import AbobError, NoMeasurement, Refused, unknown
+from abob_core.learn.gain import Gain
+from abob_core.learn.tuner import Estimate, Trial, Tuner
+from abob_core.plugin.descriptors import (
     API_VERSION,
     ApplierPlugin,
     BanditPlugin,
     PartitionerPlugin,
     RewardSourcePlugin,
 )
-from abob_core.errors import AbobError, NoMeasurement, Refused, unknown
-from abob_core.hookspecs import hookimpl
-from abob_core.knobs import Choice, Config, Float, Int, Knob
-from abob_core.learning import (
-    Array,
+from abob_core.plugin.hookspecs import hookimpl
+from abob_core.plugin.learner_protocols import (
     Bandit,
     BanditContext,
     Decision,
     Direction,
     Feedback,
-    Labels,
-    Mask,
     Partitioner,
     PartitionerContext,
     Recommends,
-    State,
     TracksPending,
 )
-from abob_core.notation import parse_seconds, parse_value
-from abob_core.options import option
-from abob_core.registry import Registry, load_registry
-from abob_core.run.gain import Gain
-from abob_core.run.result import Result, read_result
-from abob_core.run.session import Progress
-from abob_core.runlog.reader import RunLog
-from abob_core.safety.restoring import restore
-from abob_core.shell import CommandResult, run_command
-from abob_core.space import Space
-from abob_core.systems import (
+from abob_core.plugin.options import option
+from abob_core.plugin.registry import Registry, load_registry
+from abob_core.plugin.saved_text import to_utf8
+from abob_core.plugin.shell import CommandResult, run_command
+from abob_core.plugin.system_protocols import (
     Applier,
     DescribesMetrics,
     Metric,
@@ -51,8 +42,16 @@ from abob_core.systems import (
     SystemContext,
     Target,
 )
-from abob_core.tuner import Estimate, Trial, Tuner
-from abob_core.tuning import resume, tune
+from abob_core.run.result import Result, read_result
+from abob_core.run.session import Progress
+from abob_core.run.tune import resume, tune
+from abob_core.runlog.reader import RunLog
+from abob_core.safety.restore import restore
+from abob_core.space.datatypes import Array, Labels, Mask, State
+from abob_core.space.knobs import Choice, Config, Float, Int, Knob
+from abob_core.space.notation import format_value, parse_seconds, parse_value
+from abob_core.space.space import Space
+from abob_core.space.variables import knob_variables
 
 __all__ = [
     "API_VERSION",
@@ -102,7 +101,9 @@ __all__ = [
     "TracksPending",
     "Trial",
     "Tuner",
+    "format_value",
     "hookimpl",
+    "knob_variables",
     "load_registry",
     "option",
     "parse_seconds",
@@ -111,6 +112,7 @@ __all__ = [
     "restore",
     "resume",
     "run_command",
+    "to_utf8",
     "tune",
     "unknown",
 ]

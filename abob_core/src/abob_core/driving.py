@@ -4,27 +4,32 @@ from abob_core.cli.display import display, printable
 from abob_core.cli.flags import JobCommand, current_registry
 from abob_core.cli.runs import Resumes
 from abob_core.cli.summary import print_result, print_survey
-from abob_core.installing import install_command
-from abob_core.job import Job
-from abob_core.notation import show_amount
+from abob_core.job.job import Job
+from abob_core.learn.observation import BASELINE, Observation
+from abob_core.run.connection import open_site
+from abob_core.run.dry_run import Survey, survey
+from abob_core.run.executor import Executor, carry_out
 from abob_core.run.live import LiveSystem
-from abob_core.run.orchestrator import BASELINE, Observation, observe
+from abob_core.run.orchestrator import Hosts, Orchestrator
 from abob_core.run.result import conclude
 from abob_core.run.session import Session, TooManyFailures
-from abob_core.run.site import open_site
+from abob_core.run.this_host import observe
+from abob_core.run.tune import new_job, new_session, take_charge
 from abob_core.safety.signals import Interrupts
-from abob_core.survey import Survey, survey
-from abob_core.tuning import Executor, carry_out, new_job, new_session, take_charge
-from abob_core.wording import describe_gain, describe_run
+from abob_core.space.notation import show_amount
+from abob_core.text.install_formats import install_command
+from abob_core.text.sentences import describe_gain, describe_run
 
 __all__ = [
     "BASELINE",
     "Executor",
+    "Hosts",
     "Interrupts",
     "Job",
     "JobCommand",
     "LiveSystem",
     "Observation",
+    "Orchestrator",
     "Resumes",
     "Session",
     "Survey",

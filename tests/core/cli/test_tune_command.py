@@ -3,13 +3,11 @@ import json
 import os
 import pty
 import signal
-import subprocess
 
 import pytest
 
 from abob_core import RunLog
 from abob_core.cli.main import main
-from abob_core.installing import as_env, as_sysctl
 from harness import abob, abob_error, abob_json, running
 
 JOB = """# Tuning, as in Malmö
@@ -165,14 +163,6 @@ def test_an_existing_run_folder_is_refused_and_best_prints_it_for_installing(fil
     assert json.loads(printed["json"]) == best
     assert printed["env"] == "a={a}\nb={b}\n".format(**best)
     assert printed["sysctl"] == "a = {a}\nb = {b}\n".format(**best)
-
-
-def test_users_text_stays_text_when_installed(tmp_path):
-    value = "x'; touch owned; echo '$HOME\n"
-    script = as_env({"my knob": value}) + '\nprintf %s "$my_knob"'
-    assert subprocess.check_output(["sh", "-c", script], cwd=tmp_path, text=True) == value
-    with pytest.raises(Exception, match="does not fit"):
-        as_sysctl({"key": "1\nkernel.panic = 1"})
 
 
 def test_an_unknown_command_suggests_the_nearest():

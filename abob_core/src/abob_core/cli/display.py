@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from abob_core.notation import show_amount, show_config
 from abob_core.run.session import Progress
 from abob_core.safety.signals import STOP_SIGNALS
+from abob_core.space.notation import show_amount, show_config
 
 if TYPE_CHECKING:
     from rich.console import RenderableType

@@ -11,10 +11,10 @@ from typing import Any
 import click
 
 from abob_core.errors import AbobError
-from abob_core.job import CORE_OPTIONS, Job, plain_options
-from abob_core.jobfile import merge_job, read_job_file
-from abob_core.options import Option
-from abob_core.registry import Registry, load_registry
+from abob_core.job.job import CORE_OPTIONS, Job, plain_options
+from abob_core.job.job_file import merge_job, read_job_file
+from abob_core.plugin.options import Option
+from abob_core.plugin.registry import Registry, load_registry
 
 _PREFIX = "job__"
 

@@ -10,11 +10,11 @@ import click
 from abob_core.cli.flags import current_registry
 from abob_core.cli.runs import json_flag
 from abob_core.cli.summary import print_lines, table
-from abob_core.descriptors import API_VERSION
 from abob_core.errors import AbobError
-from abob_core.hookspecs import PROJECT
-from abob_core.options import declared
-from abob_core.registry import COMMAND, Offer, Registry
+from abob_core.plugin.descriptors import API_VERSION
+from abob_core.plugin.hookspecs import PROJECT
+from abob_core.plugin.options import declared
+from abob_core.plugin.registry import COMMAND, Offer, Registry
 
 
 def _describe(offer: Offer) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from abob_core.cli import listing, runs, scaffold, scripts
 from abob_core.cli.display import printable
 from abob_core.cli.flags import current_registry
 from abob_core.errors import AbobError, unknown
-from abob_core.registry import COMMAND
+from abob_core.plugin.registry import COMMAND
 from abob_core.run.session import version
 
 _INTERRUPTED = 130

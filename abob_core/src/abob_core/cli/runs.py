@@ -6,22 +6,22 @@ from typing import Any, Protocol, runtime_checkable
 
 import click
 
-from abob_core import tuning
 from abob_core.cli.display import display, printable
 from abob_core.cli.flags import JobCommand, current_registry
 from abob_core.cli.summary import print_lines, print_result, print_survey
 from abob_core.errors import AbobError
-from abob_core.installing import FORMATS, whole_settings
-from abob_core.job import Job
-from abob_core.notation import show_config
-from abob_core.registry import COMMAND, Registry
+from abob_core.job.job import Job
+from abob_core.plugin.registry import COMMAND, Registry
+from abob_core.run import tune as tuning
+from abob_core.run.dry_run import survey
 from abob_core.run.result import Result, read_result
 from abob_core.run.session import Session
 from abob_core.runlog.reader import RunLog
-from abob_core.safety import restoring
+from abob_core.safety import restore as restoring
 from abob_core.safety.originals import show_failures
-from abob_core.survey import survey
-from abob_core.wording import describe_gain
+from abob_core.space.notation import show_config
+from abob_core.text.install_formats import FORMATS, whole_settings
+from abob_core.text.sentences import describe_gain
 
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 run_dir_argument = click.argument("run_dir", metavar="DIR", type=Path)

@@ -7,14 +7,14 @@ from typing import Any
 
 import click
 
-from abob_core import asking
 from abob_core.cli.flags import current_registry, flags_for, set_flag, take_settings
 from abob_core.cli.runs import json_flag, run_dir_argument
 from abob_core.errors import AbobError
-from abob_core.installing import as_env
-from abob_core.job import CORE_OPTIONS
-from abob_core.notation import parse_seconds
-from abob_core.run.orchestrator import Observation
+from abob_core.job.job import CORE_OPTIONS
+from abob_core.learn.observation import Observation
+from abob_core.run import ask_tell
+from abob_core.space.notation import parse_seconds
+from abob_core.text.install_formats import as_env
 
 _STARTING = (
     *("knobs", "metric", "direction", "guards", "algo", "parent", "child", "partitioner"),
@@ -34,7 +34,7 @@ def ask(run_dir: Path, form: str, expire: str, as_json: bool, **flags: Any) -> N
 
     The first call starts the run in DIR, and needs --knob. Later calls may repeat its options.
     """
-    trial = asking.ask(run_dir, take_settings(flags), parse_seconds(expire), current_registry())
+    trial = ask_tell.ask(run_dir, take_settings(flags), parse_seconds(expire), current_registry())
     if as_json or form == "json":
         click.echo(json.dumps({"id": trial.id, "config": trial.config}))
     else:
@@ -60,7 +60,7 @@ def tell(run_dir: Path, trial: int, metrics: tuple[str, ...], fail: bool, discar
         result = {text.rpartition("=")[0]: _number(text.rpartition("=")[2]) for text in metrics}
         if "" in result:
             raise AbobError("give one value, or each of several as NAME=VALUE")
-    asking.tell(run_dir, trial, result, current_registry())
+    ask_tell.tell(run_dir, trial, result, current_registry())
 
 
 def _number(text: str) -> float:

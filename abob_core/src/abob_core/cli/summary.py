@@ -8,10 +8,10 @@ from collections.abc import Iterable, Mapping, Sequence
 import click
 
 from abob_core.cli.display import printable
-from abob_core.notation import show_amount, show_config
+from abob_core.run.dry_run import Survey
 from abob_core.run.result import Result
-from abob_core.survey import Survey
-from abob_core.wording import describe_gain, describe_run
+from abob_core.space.notation import show_amount, show_config
+from abob_core.text.sentences import describe_gain, describe_run
 
 _MOST_METRICS = 12
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from abob_core.errors import AbobError
-from abob_core.knobs import Config, Knob
-from abob_core.space import Space
-from abob_core.tuner import check_baseline
+from abob_core.learn.tuner import check_baseline
+from abob_core.space.knobs import Config, Knob
+from abob_core.space.space import Space
 
 
 class Callbacks:

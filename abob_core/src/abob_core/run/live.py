@@ -5,21 +5,21 @@ import time
 from dataclasses import dataclass
 
 from abob_core.errors import AbobError, NoMeasurement, Refused
-from abob_core.knobs import Config
-from abob_core.notation import show_config
-from abob_core.run.judging import Judge
-from abob_core.run.orchestrator import Observation
-from abob_core.safety.custody import Custody
+from abob_core.learn.observation import Observation
+from abob_core.learn.tuner import Trial
+from abob_core.plugin.system_protocols import RewardSource
+from abob_core.run.judge import Judge
 from abob_core.safety.signals import Interrupts
-from abob_core.systems import RewardSource
-from abob_core.tuner import Trial
+from abob_core.safety.transaction import Transaction
+from abob_core.space.knobs import Config
+from abob_core.space.notation import show_config
 
 
 @dataclass
 class LiveSystem:
     """Applies and measures. After a breach or a refusal it steps back at once."""
 
-    custody: Custody
+    custody: Transaction
     source: RewardSource
     judge: Judge
     window: float

@@ -1,75 +1,66 @@
-"""The loop: ask, apply, settle, measure, tell. All else is in the parts that it is handed."""
+"""The loop: the session asks, hosts run, the session is told. It serves one host and fleets."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
-from abob_core.errors import NoMeasurement, Refused
-from abob_core.knobs import Config
-from abob_core.runlog.schema import Outcome
-from abob_core.safety.custody import Interference
-from abob_core.tuner import Trial
-
-BASELINE = -1
-"""The `arm` of a trial that runs the baseline."""
+from abob_core.learn.observation import CHECK, Observation
+from abob_core.learn.tuner import Trial
+from abob_core.run.session import Session, TooManyFailures
+from abob_core.safety.signals import Interrupts
+from abob_core.space.knobs import Config
 
 
-@dataclass(frozen=True, slots=True)
-class Observation:
-    """What came of a trial."""
+class Hosts(Protocol):
+    """Runs what it is given, and reports what happened. It decides nothing."""
 
-    outcome: Outcome
-    value: float | None = None
-    metrics: Mapping[str, float] = field(default_factory=dict)
-    detail: str = ""
-    effective: Config | None = None
-    """What was read back, where that differs from what was asked."""
-    told: float | None = None
-    """What to tell the learner instead of `value`, in the same units."""
-    host: str | None = None
+    def run(
+        self, more: Callable[[], bool], take: Callable[[], Sequence[Trial]]
+    ) -> Iterator[tuple[int, Trial, Observation]]:
+        """While there is `more`, have each free host `take` trials and run them back to back.
 
+        Yield each round with the number of its series, counted from 0 in this call. A host
+        begins with the planner's `checks`, which are yielded too.
+        """
 
-class Learner(Protocol):
-    """The side that decides."""
+    def dismiss(self, host: str | None, error: TooManyFailures) -> None:
+        """Go on without a host, or raise `error` if there is no other."""
 
-    def ask(self) -> Trial:
-        """Return the next trial."""
-
-    def tell(self, trial: Trial, observation: Observation) -> None:
-        """Take a trial's result."""
+    def keep(self, config: Config) -> None:
+        """Leave `config` in place when the run ends."""
 
 
-class System(Protocol):
-    """The side that acts."""
+@dataclass(frozen=True)
+class Orchestrator:
+    """The `Executor` for any `Hosts`."""
 
-    def apply(self, trial: Trial) -> None:
-        """Put the trial's configuration in place."""
+    session: Session
+    hosts: Hosts
+    interrupts: Interrupts
 
-    def settle(self) -> None:
-        """Wait for it to take hold."""
+    def explore(self) -> None:
+        """Run steps until the budget is spent. A round is in the log before its host goes on."""
+        session, stopped = self.session, self.interrupts.received
+        rounds = self.hosts.run(lambda: not (stopped or session.done()), lambda: [session.ask()])
+        for _, trial, seen in rounds:
+            self._tell(trial, seen)
 
-    def measure(self) -> Observation:
-        """Measure it."""
+    def run(self, series: Sequence[Sequence[Trial]]) -> Iterator[tuple[int, Trial, Observation]]:
+        """Run each series back to back on one host. Yield each round with its series' index."""
+        waiting = deque(series)
+        for number, trial, seen in self.hosts.run(lambda: bool(waiting), waiting.popleft):
+            if trial.id == CHECK:
+                self._tell(trial, seen)
+            else:
+                yield number, trial, seen
 
+    def keep(self, config: Config) -> None:
+        """Leave `config` in place when the run ends."""
+        self.hosts.keep(config)
 
-def orchestrate(learner: Learner, system: System, done: Callable[[], bool]) -> None:
-    """Run rounds until `done` returns true."""
-    while not done():
-        trial = learner.ask()
+    def _tell(self, trial: Trial, seen: Observation) -> None:
         try:
-            learner.tell(trial, observe(system, trial))
-        except Interference as error:
-            learner.tell(trial, Observation("discarded", detail=str(error)))
-            raise
-
-
-def observe(system: System, trial: Trial) -> Observation:
-    """Try one configuration."""
-    try:
-        system.apply(trial)
-        system.settle()
-        return system.measure()
-    except Refused as error:
-        return Observation("refused", detail=str(error))
-    except NoMeasurement as error:
-        return Observation("missing", detail=str(error))
+            self.session.tell(trial, seen)
+        except TooManyFailures as error:
+            self.hosts.dismiss(seen.host, error)

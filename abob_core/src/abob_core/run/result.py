@@ -7,15 +7,16 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from abob_core.knobs import Config
-from abob_core.learning import Direction, State
-from abob_core.registry import Registry, load_registry
-from abob_core.run.gain import Gain, Sample, delivered_gain
-from abob_core.run.planner import Planner
+from abob_core.learn.gain import Gain, Sample, delivered_gain
+from abob_core.plugin.learner_protocols import Direction
+from abob_core.plugin.registry import Registry, load_registry
+from abob_core.plugin.system_protocols import Regret
+from abob_core.run.checkpoint import load_planner
 from abob_core.run.session import Session
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import STEPS, reading
-from abob_core.systems import Regret
+from abob_core.space.datatypes import State
+from abob_core.space.knobs import Config
 
 _RECENT_ROUNDS = 50
 
@@ -101,7 +102,7 @@ def read_result(
     with reading(run.folder):
         conclusion = run.fact("conclusion", required=False)
         if conclusion is None or conclusion["steps"] != run.steps:
-            best = Planner.from_log(run, registry or load_registry()).best()
+            best = load_planner(run, registry or load_registry()).best()
             conclusion = {"best": best and best.arm, "finished": False}
         return _result(run, conclusion)
 

@@ -2,9 +2,7 @@
 
 import contextlib
 import logging
-import math
 import time
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from importlib import metadata
@@ -12,27 +10,26 @@ from pathlib import Path
 from typing import Any, Self
 
 from abob_core.errors import AbobError
-from abob_core.job import Job
-from abob_core.knobs import Config, knob_state
-from abob_core.learning import State
-from abob_core.registry import Registry
+from abob_core.job.job import Job, policy
+from abob_core.learn.observation import BASELINE, CHECK, Observation
+from abob_core.learn.planner import Planner
+from abob_core.learn.tuner import Estimate, RunTuner, Trial
+from abob_core.plugin.registry import Registry
+from abob_core.plugin.system_protocols import Metric
 from abob_core.run.budget import Budget
-from abob_core.run.orchestrator import BASELINE, Observation
-from abob_core.run.planner import Planner
+from abob_core.run.checkpoint import load_planner
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import Kind, encode, reading
 from abob_core.runlog.writer import RunWriter, new_run_dir
-from abob_core.space import Space
-from abob_core.systems import Metric
-from abob_core.tuner import Estimate, Trial, Tuner
+from abob_core.space.datatypes import State
+from abob_core.space.knobs import Config, knob_state
+from abob_core.space.space import Space
 
 _CHECKPOINT_SECONDS = 2.0
 _CHECKPOINT_COST = 0.02
 """The most of a run's time that checkpoints may take."""
 _SIMULATED_BATCH = 4096
 _PROGRESS_SECONDS = 0.25
-_FIRST_MISSES = 5
-"""A source that has never worked is not given the full `max_failures`."""
 _log = logging.getLogger("abob")
 
 
@@ -102,8 +99,6 @@ class Session:
         self._rounds, elapsed = next(log.query(last), (0, 0.0))
         self._origin: float = time.monotonic() - elapsed
         self._changes = sum(event.kind == "change" for event in log.events())
-        self._orphans = planner.waiting
-        self._streaks: Counter[str | None] = Counter()
         self._next_checkpoint = time.monotonic() + _CHECKPOINT_SECONDS
         self._next_progress = 0.0
         self._warned: set[str] = set()
@@ -123,7 +118,7 @@ class Session:
 
         `baseline` is all that the applier read, which may be more than the space's knobs.
         """
-        tuner = Tuner(
+        tuner = RunTuner(
             space,
             job.algo,
             metrics[0].direction,
@@ -138,9 +133,9 @@ class Session:
             options=job.options,
             registry=registry,
         )
-        job = replace(job, run_dir=new_run_dir(job.run_dir), seed=tuner._setup["seed"])
-        planner = Planner(tuner, job.baseline_share)
+        job = replace(job, run_dir=new_run_dir(job.run_dir), seed=tuner.setup["seed"])
         settings = job.redacted(registry)
+        planner = Planner(tuner, policy(settings))
         facts = {
             "version": version(),
             "job": settings,
@@ -148,7 +143,7 @@ class Session:
             "metrics": list(map(asdict, metrics)),
             "simulated": simulated,
             "settings": dict(baseline or {}),
-            "tuner": {**tuner._setup, "options": settings["options"]},
+            "tuner": {**tuner.setup, "options": settings["options"]},
             "budget": asdict(Budget(job.steps, job.duration)),
             "checkpoint": {**planner.state(), "round": 0},
             **({"driver": driver} if driver else {}),
@@ -172,7 +167,7 @@ class Session:
             on_failure.callback(writer.close)
             with RunLog(folder) as log, reading(folder):
                 job = Job.parse({**log.job, "run_dir": folder}, registry)
-                session = cls(writer, Planner.from_log(log, registry), job, log)
+                session = cls(writer, load_planner(log, registry), job, log)
             on_failure.pop_all()
         return session
 
@@ -207,31 +202,26 @@ class Session:
 
     def done(self) -> bool:
         """Say whether the budget allows no further trial."""
-        closing = 2 * self.job.confirm if self.planner.baseline else 0
-        return self.budget.spent(self.planner.asked - len(self._orphans), self.elapsed, closing)
+        return self.budget.spent(self.planner.started, self.elapsed, self.planner.closing_rounds)
 
     def ask(self) -> Trial:
         """Return the next trial."""
-        return self.planner.pending(self._orphans.pop(0)) if self._orphans else self.planner.ask()
+        return self.planner.next_trial()
 
     def tell(self, trial: Trial, observation: Observation) -> None:
         """Learn from a trial and record it. It may then raise `TooManyFailures`."""
-        self.planner.tell(trial.id, observation)
+        if observation.late:
+            return
+        reason = self.planner.tell(trial.id, observation)
         for kind, details in self.planner.tuner.events():
             self._changes += kind == "change"
             self._writer.add_event(self.planner.steps, time.time(), kind, details)
-        self.record("baseline" if trial.arm == BASELINE else "tune", trial, observation)
+        step: Kind = "baseline" if trial.arm == BASELINE else "tune"
+        self.record("check" if trial.id == CHECK else step, trial, observation)
         if time.monotonic() >= self._next_checkpoint:
             self.checkpoint()
-        if observation.outcome == "ok":
-            # A sound baseline says nothing for the tuner's choices.
-            self._streaks[observation.host] *= trial.arm == BASELINE
-        elif observation.outcome != "discarded":
-            streak = self._streaks[observation.host] = self._streaks[observation.host] + 1
-            hopeless = observation.outcome == "missing" and not self.planner.measured
-            if streak >= min(self.job.max_failures, _FIRST_MISSES if hopeless else math.inf):
-                what = f"{streak} breaches or failures in a row, the last: {observation.detail}"
-                raise TooManyFailures(what, self.run_dir)
+        if reason is not None:
+            raise TooManyFailures(reason, self.run_dir)
 
     def note(self, kind: str, details: Mapping[str, Any]) -> None:
         """Add an event to the log, and commit it."""

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from abob_core.run.judging import Judge
-from abob_core.run.orchestrator import Observation
+from abob_core.learn.observation import Observation
+from abob_core.learn.tuner import Trial
+from abob_core.plugin.system_protocols import Regret, Simulation
+from abob_core.run.judge import Judge
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import STEPS
-from abob_core.systems import Regret, Simulation
-from abob_core.tuner import Trial
 
 _CURVE_POINTS = 200
 

@@ -12,8 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from abob_core.errors import AbobError
-from abob_core.knobs import Config
-from abob_core.learning import Labels, State
+from abob_core.plugin.system_protocols import Metric
 from abob_core.runlog.schema import (
     APPLICATION_ID,
     DATABASE,
@@ -24,8 +23,9 @@ from abob_core.runlog.schema import (
     damaged,
     reading,
 )
-from abob_core.space import Space
-from abob_core.systems import Metric
+from abob_core.space.datatypes import Labels, State
+from abob_core.space.knobs import Config
+from abob_core.space.space import Space
 
 _COLUMNS = [column.name for column in fields(Round)]
 _JSON = [_COLUMNS.index(name) for name in ("config", "effective", "metrics")]

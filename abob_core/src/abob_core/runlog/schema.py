@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Literal, TypeAlias
 
 from abob_core.errors import AbobError
-from abob_core.knobs import Config
-from abob_core.learning import State
+from abob_core.learn.observation import Outcome
+from abob_core.space.datatypes import State
+from abob_core.space.knobs import Config
 
 FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"abob")
@@ -30,7 +31,6 @@ STEPS = "kind IN ('tune', 'baseline')"
 """Selects the rounds that `--steps` counts."""
 
 Kind: TypeAlias = Literal["tune", "baseline", "check", "confirm"]
-Outcome: TypeAlias = Literal["ok", "breach", "refused", "missing", "discarded"]
 encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
 

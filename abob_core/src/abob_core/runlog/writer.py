@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from abob_core.errors import AbobError
-from abob_core.folders import can_create, state_folder, unique_name
-from abob_core.learning import Labels
+from abob_core.runlog.folders import can_create, state_folder, unique_name
 from abob_core.runlog.schema import APPLICATION_ID, DATABASE, FORMAT, TABLES, encode
-from abob_core.space import Space
+from abob_core.space.datatypes import Labels
+from abob_core.space.space import Space
 
 _LOCK = "writer.lock"
 _DRAFT = f"{DATABASE}.new"

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from abob_core.errors import AbobError
-from abob_core.folders import state_folder, sync_folder, unique_name
-from abob_core.learning import State
-from abob_core.safety.whereabouts import Whereabouts
-from abob_core.systems import Target
+from abob_core.plugin.system_protocols import Target
+from abob_core.runlog.folders import state_folder, sync_folder, unique_name
+from abob_core.safety.host_identity import HostIdentity
+from abob_core.space.datatypes import State
 
 FORMAT = 1
 
@@ -26,7 +26,7 @@ class Entry:
     original: Any
     target: Target
 
-    def key(self, where: Whereabouts) -> str:
+    def key(self, where: HostIdentity) -> str:
         """Name the knob, the same for every tuner on the host."""
         scope = where.namespace if self.target.namespaced else ""
         text = json.dumps([self.name, dict(self.target.place), scope], sort_keys=True)
@@ -38,7 +38,7 @@ class Journal:
     """All that is needed to rebuild an applier and put its system back."""
 
     path: Path
-    where: Whereabouts
+    where: HostIdentity
     job: State
     entries: Sequence[Entry]
 
@@ -95,7 +95,7 @@ class Journal:
                 Entry(entry["name"], entry["original"], Target(**entry["target"]))
                 for entry in content["entries"]
             ]
-            return cls(path, Whereabouts(**content["where"]), dict(content["job"]), entries)
+            return cls(path, HostIdentity(**content["where"]), dict(content["job"]), entries)
         except FileNotFoundError:
             raise
         except OSError as error:

@@ -7,15 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 from abob_core.errors import AbobError
-from abob_core.job import Job
-from abob_core.registry import Registry
+from abob_core.job.job import Job
+from abob_core.plugin.registry import Registry
+from abob_core.plugin.system_protocols import Applier
+from abob_core.safety.host_identity import here
 from abob_core.safety.journal import Entry, Journal, journal_paths, new_journal_path
 from abob_core.safety.locks import Locks
 from abob_core.safety.originals import show_failures, snapshot, target_of
-from abob_core.safety.restoring import settle, undo, warn_of_stranded
+from abob_core.safety.restore import prune, undo, warn_of_stranded
 from abob_core.safety.watchdog import Watchdog
-from abob_core.safety.whereabouts import here
-from abob_core.systems import Applier
 
 _log = logging.getLogger("abob")
 
@@ -27,7 +27,7 @@ class Protection:
         self.journal = journal
         self.watchdog = watchdog
 
-    def concede(self, values: Mapping[str, Any]) -> None:
+    def adopt(self, values: Mapping[str, Any]) -> None:
         """Make someone else's values the ones to end with."""
         entries = [
             replace(e, original=values.get(e.name, e.original)) for e in self.journal.entries
@@ -37,9 +37,9 @@ class Protection:
         with contextlib.suppress(AbobError):
             self.journal.write()
 
-    def settle(self, failed: Mapping[str, str]) -> None:
+    def prune(self, failed: Mapping[str, str]) -> None:
         """Strike out all but the settings that could not be restored."""
-        settle(self.journal, failed)
+        prune(self.journal, failed)
 
 
 def _entries(applier: Applier, job: Job) -> list[Entry]:

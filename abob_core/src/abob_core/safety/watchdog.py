@@ -15,11 +15,11 @@ import time
 from pathlib import Path
 
 from abob_core.errors import AbobError
-from abob_core.registry import load_registry
+from abob_core.plugin.registry import load_registry
 from abob_core.safety.journal import Journal
 from abob_core.safety.locks import Locks
 from abob_core.safety.originals import show_failures
-from abob_core.safety.restoring import rebuild, undo
+from abob_core.safety.restore import rebuild, undo
 from abob_core.safety.signals import STOP_SIGNALS
 
 _READY = b"abob watchdog ready"

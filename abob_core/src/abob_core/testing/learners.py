@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pytest
 
-from abob_core.assembly import Assembly
-from abob_core.descriptors import PartitionerPlugin
-from abob_core.learning import (
-    Array,
+from abob_core.learn.bandit_builder import BanditBuilder
+from abob_core.plugin.descriptors import PartitionerPlugin
+from abob_core.plugin.learner_protocols import (
     Bandit,
     BanditContext,
     Decision,
@@ -20,18 +19,19 @@ from abob_core.learning import (
     Feedback,
     PartitionerContext,
 )
-from abob_core.options import instantiate
-from abob_core.registry import Registry, load_registry
+from abob_core.plugin.options import instantiate
+from abob_core.plugin.registry import Registry, load_registry
+from abob_core.space.datatypes import Array
 from abob_core.testing.subject import Subject, Suite, expect
 
 _ARMS = 8
 _BEST = 5
 
 
-def _assembly(
+def _builder(
     arms: int, seed: int, direction: Direction, registry: Registry, options: Mapping[str, Any]
-) -> Assembly:
-    return Assembly(
+) -> BanditBuilder:
+    return BanditBuilder(
         coordinates=np.linspace(0, 1, arms)[:, None],
         levels=[np.arange(arms) * 2 // arms],
         baseline=None,
@@ -47,14 +47,14 @@ def _assembly(
 
 def bandit_context(arms: int, seed: int = 0, options: Any = None) -> BanditContext:
     """Return a context of evenly spaced arms, for testing a bandit's factory by hand."""
-    return _assembly(arms, seed, "maximize", load_registry(), {}).context(options)
+    return _builder(arms, seed, "maximize", load_registry(), {}).context(options)
 
 
 def _build(
     subject: Subject, seed: int = 0, arms: int = _ARMS, direction: Direction = "maximize"
 ) -> tuple[Bandit, np.random.Generator]:
-    assembly = _assembly(arms, seed, direction, subject.registry, subject.job.options)
-    return assembly.bandit(subject.name), assembly.rng
+    builder = _builder(arms, seed, direction, subject.registry, subject.job.options)
+    return builder.bandit(subject.name), builder.rng
 
 
 def _easy(arm: int, sign: int = 1) -> Feedback:

@@ -6,8 +6,8 @@ from typing import Any
 
 import pytest
 
-from abob_core.job import Job
-from abob_core.registry import Registry, load_registry
+from abob_core.job.job import Job
+from abob_core.plugin.registry import Registry, load_registry
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from abob_core.building import build, entered
-from abob_core.descriptors import ApplierPlugin, Descriptor, RewardSourcePlugin
 from abob_core.errors import NoMeasurement, Refused
-from abob_core.job import Job
-from abob_core.knobs import Config
-from abob_core.run.site import Site
-from abob_core.safety.custody import Custody
+from abob_core.job.job import Job
+from abob_core.plugin.descriptors import ApplierPlugin, Descriptor, RewardSourcePlugin
+from abob_core.plugin.system_protocols import DescribesMetrics, Prepares, Simulation
+from abob_core.run.connection import Connection
+from abob_core.safety.adapter_builder import build, entered
 from abob_core.safety.originals import put_back, show_failures, snapshot, target_of
-from abob_core.systems import DescribesMetrics, Prepares, Simulation
+from abob_core.safety.transaction import Transaction
+from abob_core.space.knobs import Config
 from abob_core.testing.subject import Subject, Suite, expect
 
 
@@ -36,13 +36,13 @@ def _prepared(part: Any) -> Any:
 
 def _configs(subject: Subject, applier: Any) -> list[Config]:
     job = replace(subject.job, adapter=subject.name, arms=6)
-    return list(Site(job, subject.registry, applier, None).space())
+    return list(Connection(job, subject.registry, applier, None).space())
 
 
-def _tried(custody: Custody, configs: list[Config]) -> Iterator[Config]:
+def _tried(transaction: Transaction, configs: list[Config]) -> Iterator[Config]:
     for config in configs:
         with contextlib.suppress(Refused):
-            yield custody.apply(config)
+            yield transaction.apply(config)
 
 
 class ApplierSuite(Suite):
@@ -56,8 +56,8 @@ class ApplierSuite(Suite):
 
     def test_nothing_changes_by_itself(self, subject: Subject) -> None:
         """Neither by reading, nor by building a second applier, as the watchdog does."""
-        with _built(subject, ApplierPlugin) as applier, Custody(applier, None) as custody:
-            next(_tried(custody, _configs(subject, applier)[::-1]), None)
+        with _built(subject, ApplierPlugin) as applier, Transaction(applier, None) as transaction:
+            next(_tried(transaction, _configs(subject, applier)[::-1]), None)
             before = snapshot(applier)
             with _built(subject, ApplierPlugin) as second:
                 _prepared(second).read()
@@ -69,9 +69,9 @@ class ApplierSuite(Suite):
 
     def test_apply_takes_effect(self, subject: Subject) -> None:
         """The system may round or clamp, but not always to the same values."""
-        with _built(subject, ApplierPlugin) as applier, Custody(applier, None) as custody:
+        with _built(subject, ApplierPlugin) as applier, Transaction(applier, None) as transaction:
             configs = _configs(subject, _prepared(applier))
-            effects = {repr(effective) for effective in _tried(custody, configs)}
+            effects = {repr(effective) for effective in _tried(transaction, configs)}
         expect(
             len(effects) >= min(2, len(configs)),
             "read() was the same after each apply(); apply() must write, and read() ask the system",

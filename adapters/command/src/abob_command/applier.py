@@ -6,7 +6,7 @@ import json
 import os
 import re
 import shlex
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,8 @@ from abob_core import (
     Refused,
     SystemContext,
     Target,
+    format_value,
+    knob_variables,
     option,
     parse_value,
 )
@@ -62,7 +64,7 @@ class CommandApplier:
             if knob is None:
                 raise AbobError(f"knob {name!r} needs its values: {name}=lo..hi or {name}=a,b,c")
             self._knobs[name] = knob
-        self._variables = _variables(self._knobs)
+        self._variables = list(_variables(dict.fromkeys(self._knobs, "")))
 
     def knobs(self) -> Sequence[Knob]:
         """Return the knobs that the user named."""
@@ -86,7 +88,7 @@ class CommandApplier:
 
     def apply(self, config: Config) -> None:
         """Run the set command, unless the system has these values already."""
-        texts = {name: _text(config[name]) for name in self._knobs}
+        texts = {name: format_value(config[name]) for name in self._knobs}
         # A system too broken to be read may still be mended by a write.
         with contextlib.suppress(AbobError):
             if self._printed() == texts:
@@ -118,23 +120,17 @@ class CommandApplier:
 
 def install(config: Config, options: CommandOptions) -> str:
     """Return the set command, as the applier would run it."""
-    values = list(map(_text, config.values()))
-    env = map("{}={}".format, _variables(config), values)
-    return shlex.join(["env", *env, SHELL, "-c", options.set_cmd, "sh", *values])
+    variables = _variables(config)
+    env = (f"{name}={value}" for name, value in variables.items())
+    return shlex.join(["env", *env, SHELL, "-c", options.set_cmd, "sh", *variables.values()])
 
 
-def _variables(names: Collection[str]) -> list[str]:
-    """Name a variable for each knob, as `abob best --format env` does."""
-    owners: dict[str, str] = {}
-    for name in names:
-        variable = re.sub(r"\W|^(?=\d)", "_", name, flags=re.ASCII)
+def _variables(config: Mapping[str, Any]) -> dict[str, str]:
+    variables = knob_variables(config)
+    for name, variable in zip(config, variables, strict=True):
         if _RESERVED.fullmatch(variable):
             raise AbobError(f"knob {name!r} would replace the shell's own ${variable}; rename it")
-        if owners.setdefault(variable, name) != name:
-            raise AbobError(
-                f"the knobs {owners[variable]!r} and {name!r} would both be ${variable}; rename one"
-            )
-    return list(owners)
+    return variables
 
 
 def _settings(output: str, knobs: Mapping[str, Knob]) -> dict[str, str]:
@@ -142,7 +138,7 @@ def _settings(output: str, knobs: Mapping[str, Knob]) -> dict[str, str]:
     with contextlib.suppress(ValueError, RecursionError):
         document = json.loads(output, parse_int=str, parse_float=str)
         if isinstance(document, dict):
-            return {k: _text(v) for k, v in document.items() if isinstance(v, str | bool)}
+            return {k: format_value(v) for k, v in document.items() if isinstance(v, str | bool)}
     found = {
         name.rstrip(): value.lstrip(" \t") if name != name.rstrip() else value
         for name, value in _LINE.findall(output)
@@ -161,10 +157,6 @@ def _is_bare_value(text: str, knob: Knob) -> bool:
     return "\n" not in text and not labelled and (words == 1 if numeric else words > 0)
 
 
-def _text(value: Any) -> str:
-    return json.dumps(value) if isinstance(value, bool) else str(value)
-
-
 def _value(knob: Knob, text: str) -> Any:
     readings = (*(knob.values if isinstance(knob, Choice) else ()), parse_value(text))
-    return next((value for value in readings if _text(value) == text), text)
+    return next((value for value in readings if format_value(value) == text), text)

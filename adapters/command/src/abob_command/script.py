@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from abob_command.secrets import HIDDEN, redact, scrub
 from abob_core import AbobError, CommandResult, parse_seconds, run_command
@@ -11,13 +11,7 @@ from abob_core import AbobError, CommandResult, parse_seconds, run_command
 SHELL = "/bin/sh"
 _CANNOT_RUN = (126, 127)
 _QUOTED = 200
-
-
-def parse_timeout(given: Any) -> float:
-    """Read a duration above zero."""
-    if not (seconds := parse_seconds(given)):
-        raise AbobError("must be longer than 0")
-    return seconds
+parse_timeout = partial(parse_seconds, positive=True)
 
 
 @dataclass(frozen=True)

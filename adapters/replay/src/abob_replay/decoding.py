@@ -10,7 +10,7 @@ import re
 import zlib
 from pathlib import Path
 
-from abob_core import AbobError
+from abob_core import AbobError, to_utf8
 
 MAX_BYTES = 256 * 2**20
 _GZIP = b"\x1f\x8b"
@@ -21,12 +21,6 @@ _OTHER_FORMATS = {
     rb"SQLite format 3\0": "an SQLite database",
     rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "compressed, but not with gzip",
     rb"(?s).{257}ustar[\0 ]": "a tar archive",
-}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)] + ["gb18030"]
 _SAMPLE = 2**20
@@ -39,11 +33,7 @@ def read_utf8(path: Path) -> bytes:
     for magic, what in _OTHER_FORMATS.items():
         if re.match(magic, data):
             raise AbobError(f"{path} is {what}; save the measurements as CSV, and name that file")
-    if wide := _wide_encoding(data):
-        try:
-            data = data.decode(wide).encode()
-        except UnicodeDecodeError as error:
-            raise AbobError(f"{path} is cut short, or is not {wide} text; save it again") from error
+    data = to_utf8(data, path)
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4096])) > len(data[:4096]) / 50:
         raise AbobError(f"{path} is not text; save the measurements as CSV, and name that file")
     # Files that were joined have a mark at the start of each part.
@@ -90,17 +80,6 @@ def _check_size(path: Path, size: int) -> None:
             f"{path} is too large: the limit is {MAX_BYTES // 2**20} MiB, after decompression "
             "too; keep fewer rows or columns"
         )
-
-
-def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # With no mark, UTF-16 shows in the zero half of each ASCII character.
-    for encoding, zeros, rest in ("utf-16-le", 1, 0), ("utf-16-be", 0, 1):
-        if len(data) >= 8 and not any(data[zeros:8:2]) and all(data[rest:8:2]):
-            return encoding
-    return None
 
 
 def _from_code_page(path: Path, data: bytes, first_bad: int) -> str:

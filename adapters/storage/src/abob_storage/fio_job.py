@@ -1,21 +1,14 @@
 """Reads a fio job file, however it was saved, and makes each of its jobs last one window."""
 
-import codecs
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from abob_core import AbobError
+from abob_core import AbobError, to_utf8
 
 _LARGEST = 2**20
-_WIDE_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 @dataclass(frozen=True)
@@ -79,11 +72,7 @@ def _text(path: Path) -> str:
             data = file.read(_LARGEST + 1)
     except OSError as error:
         raise AbobError(f"cannot read the fio job file {path}: {error.strerror}") from error
-    wide = next((codec for mark, codec in _WIDE_MARKS if data.startswith(mark)), None)
-    if wide is None and b"\0" in data[:2]:
-        wide = "utf-16-le" if data[0] else "utf-16-be"
-    # Any other bytes reach fio as they are, whatever the code page.
-    text = data.decode(wide, "replace") if wide else os.fsdecode(data.removeprefix(codecs.BOM_UTF8))
-    if len(data) > _LARGEST or "\0" in text:
+    if len(data) > _LARGEST or b"\0" in (data := to_utf8(data, path)):
         raise AbobError(f"{path} is no fio job file: it is not text, or is over 1 MiB")
-    return text
+    # Bytes that are not UTF-8 reach fio as they are, whatever the code page.
+    return os.fsdecode(data)

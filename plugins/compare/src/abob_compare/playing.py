@@ -42,15 +42,15 @@ class Run:
 @contextlib.contextmanager
 def simulated(job: Job, registry: Registry) -> Iterator[tuple[Simulation, Metric]]:
     """Open the job's simulation, and yield it with the tuned metric."""
-    with open_site(job, registry) as site:
-        if site.simulation is None:
+    with open_site(job, registry) as connection:
+        if connection.simulation is None:
             raise AbobError(
                 f"the adapter {job.adapter!r} is a live system, whose regret cannot be known; "
                 "record a run with `abob tune`, and compare with --adapter replay --trace DIR"
             )
-        site.space()
-        site.prepare()
-        yield site.simulation, site.metrics[0]
+        connection.space()
+        connection.prepare()
+        yield connection.simulation, connection.metrics[0]
 
 
 def play(settings: State) -> Run:

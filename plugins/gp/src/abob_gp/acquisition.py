@@ -12,7 +12,7 @@ _TAIL = 0.5
 _LOOKAHEAD = 0.8
 _CONVEXITY = 1.2
 _BOLDNESS = 3.5
-_QUIRK = 0.18
+_NUGGET = 0.18
 _PATIENCE = 60.0
 _SHORTLIST = 64
 _COMPANIONS = 64
@@ -36,10 +36,10 @@ def challenger(
     # Of the doubt about a candidate's lead, the part that measuring this candidate can remove.
     doubt = (posterior.variance - shared) ** 2 / np.maximum(posterior.variance, 1e-3 * model.noise)
     # A smooth model is too sure of the arms that it has not tried under this workload.
-    quirks = (_QUIRK * model.unit) ** 2 * model.untried
+    nugget = (_NUGGET * model.unit) ** 2 * model.untried
     others = {place: count for place, count in pending.items() if place != incumbent}
     busy, counts = np.array(list(others), dtype=np.intp), np.array(list(others.values()))
-    variance = doubt + quirks
+    variance = doubt + nugget
     variance[busy] /= 1 + variance[busy] * counts / model.noise
     gains, costs = _prospects(gaps, variance, model.noise, horizon)
     gains[incumbent] = 0
@@ -50,11 +50,11 @@ def challenger(
         busy, counts = busy[-_COMPANIONS:], counts[-_COMPANIONS:]
         both = np.concatenate([busy, places])
         block = posterior.block(busy, both) + shared[incumbent] - shared[busy, None] - shared[both]
-        gram = block[:, : len(busy)] + np.diag(model.noise / counts + quirks[busy])
+        gram = block[:, : len(busy)] + np.diag(model.noise / counts + nugget[busy])
         across = block[:, len(busy) :]
         told = np.einsum("ij,ij->j", across, np.linalg.solve(gram, across))
         whole = posterior.variance[places] + shared[incumbent] - 2 * shared[places]
-        left = np.minimum(np.maximum(whole - told, 0) + quirks[places], variance[places])
+        left = np.minimum(np.maximum(whole - told, 0) + nugget[places], variance[places])
         variance[places] = left
         gains[places] = _prospects(gaps[places], left, model.noise, horizon)[0]
         places = places[gains[places] > costs[places]]

@@ -10,10 +10,10 @@ from abob_gp.kernel import Kernel
 from abob_gp.memory import Sample
 
 
-def links(data: Sample, kinship: Array) -> Array:
+def links(data: Sample, correlations: Array) -> Array:
     """Return the covariance of the cells' segments, where the last segment's variance is 1."""
     sizes = data.units / data.units[-1]
-    covariance: Array = kinship * np.outer(sizes, sizes)
+    covariance: Array = correlations * np.outer(sizes, sizes)
     return covariance[np.ix_(data.segments, data.segments)]
 
 

@@ -60,9 +60,9 @@ class Prior:
             additive=additive[layout.term_effects] * variance,
         )
 
-    def fit(self, start: Array, data: Sample, kinship: Array, noise: float) -> Array:
+    def fit(self, start: Array, data: Sample, correlations: Array, noise: float) -> Array:
         """Take a few steps from `start` towards the most probable weights."""
-        likelihood = _Likelihood(data, self._layout.features(data.arms), kinship)
+        likelihood = _Likelihood(data, self._layout.features(data.arms), correlations)
         layout, effects = self._layout, len(self._layout.knobs)
 
         def cost(weights: Array) -> tuple[float, Array]:
@@ -86,9 +86,9 @@ class Prior:
 class _Likelihood:
     """The negative log marginal likelihood, and its slopes in the kernel's logarithms."""
 
-    def __init__(self, data: Sample, features: Features, kinship: Array) -> None:
+    def __init__(self, data: Sample, features: Features, correlations: Array) -> None:
         self._data, self._features = data, features
-        self._links = links(data, kinship)
+        self._links = links(data, correlations)
         self._same = np.nonzero(data.arms[:, None] == data.arms)
 
     def __call__(self, kernel: Kernel) -> tuple[float, Array, Array, Array]:

@@ -160,14 +160,14 @@ class Learner:
     def _measured(self, decision: Decision, value: float, visits: float) -> None:
         model, agenda, arm = self._model, self._agenda, decision.arm
         expected, deviation = model.predict(arm, 1 + 4 / (self._detector.repeats + 0.5))
-        surprise = (max(value, model.fence) - expected) / deviation if model.now > 3 else 0.0
+        surprise = (max(value, model.floor) - expected) / deviation if model.now > 3 else 0.0
         clipped = max(-CLIP, min(surprise, CLIP))
-        fluke = visits == 1 and surprise < -CLIP and arm == self.recommend(None)
-        known = visits > 0 and not fluke
+        outlier = visits == 1 and surprise < -CLIP and arm == self.recommend(None)
+        known = visits > 0 and not outlier
         # The model may well be wrong about a new arm, so its surprise counts for less.
         weighted = surprise if known else surprise / 2
         self._detector.add(Reading(model.now, decision.memo, arm, value, weighted, known))
-        if fluke:
+        if outlier:
             model.retract(arm)
             self._refresh([arm])
         if not known or surprise == clipped:

@@ -8,9 +8,9 @@ import numpy as np
 from abob_core import Array, Labels, Mask
 
 _CAPACITY = 224
-_CHAMPIONS = 12
+_ELITE = 12
 _PRESENT_SHARE = 4
-_FENCE = 5.0
+_FLOOR = 5.0
 _UNMERGED = 4
 
 SEGMENT, ARM, TIME, COUNT, VALUE = range(5)
@@ -63,7 +63,7 @@ class Sample:
     centres: Array
     units: Array
     """For each segment, its mean value, and how far apart its arms typically lie."""
-    fence: float
+    floor: float
     """The lowest value that the last segment admits."""
     failure: float
     """The value that stands for a failure in the last segment."""
@@ -86,7 +86,7 @@ def _ranks(cells: Array) -> Array:
         rows = np.flatnonzero(cells[:, SEGMENT] == segment)
         order = cells[rows, TIME] * (-1 if segment == last else 1)
         values = np.where(cells[rows, COUNT] > 0, cells[rows, VALUE], -np.inf)
-        order[np.argsort(values, kind="stable")[-_CHAMPIONS:]] = -np.inf
+        order[np.argsort(values, kind="stable")[-_ELITE:]] = -np.inf
         share = _PRESENT_SHARE if segment == last else 1
         ranks[rows[np.argsort(order, kind="stable")]] = np.arange(len(rows)) / share
     return ranks
@@ -111,12 +111,12 @@ def sample(cells: Array, noises: Array, units: Array) -> Sample:
     for segment, unit in enumerate(units):
         rows = segments == segment
         known = values[rows & measured]
-        fence, failure = -math.inf, 0.0
+        floor, failure = -math.inf, 0.0
         if len(known):
-            fence = float(np.median(known)) - _FENCE * unit
-            failure = max(min(known.min(), known.max() - 2 * unit), fence)
-            centres[segment] = np.maximum(known, fence).mean()
-        values[rows] = np.where(measured[rows], np.maximum(values[rows], fence), failure)
+            floor = float(np.median(known)) - _FLOOR * unit
+            failure = max(min(known.min(), known.max() - 2 * unit), floor)
+            centres[segment] = np.maximum(known, floor).mean()
+        values[rows] = np.where(measured[rows], np.maximum(values[rows], floor), failure)
         ends[segment] = times[rows].max(initial=0)
     together = segments[:, None] == segments
     ages = ends[segments] - times
@@ -130,7 +130,7 @@ def sample(cells: Array, noises: Array, units: Array) -> Sample:
         ),
         centres=centres,
         units=units.copy(),
-        fence=fence,
+        floor=floor,
         failure=failure,
         lags=np.abs(times[:, None] - times),
         together=together,

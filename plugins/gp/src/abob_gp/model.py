@@ -7,9 +7,9 @@ import numpy as np
 
 from abob_core import Array, Labels, State
 from abob_gp.candidates import candidates
+from abob_gp.correlations import relate
 from abob_gp.fitting import Prior
 from abob_gp.kernel import Layout
-from abob_gp.kinship import relate
 from abob_gp.memory import ARM, COUNT, SEGMENT, TIME, VALUE, compact, sample, spread
 from abob_gp.posterior import ROOM, Posterior
 
@@ -35,7 +35,7 @@ class Model:
     untried: Array
     """1 for a candidate that was never tried under a workload like this one, down to 0."""
     posterior: Posterior
-    fence: float
+    floor: float
     """Values below this are taken as this."""
 
     def __init__(self, coordinates: Array, columns: tuple[int, ...]) -> None:
@@ -46,7 +46,7 @@ class Model:
         self._cells = np.zeros((0, 5))
         self._noises = np.array([0.01])
         self._units = np.ones(1)
-        self._kinship = np.ones((1, 1))
+        self._correlations = np.ones((1, 1))
         self._weights = np.zeros(self._prior.size)
         self._wanted: list[int] = []
         self._start = self._focus = 0
@@ -106,7 +106,7 @@ class Model:
     def _update(self, cell: Array) -> None:
         place = int(self.arms.searchsorted(cell[ARM]))
         if cell[COUNT]:
-            self.posterior.update(place, max(cell[VALUE], self.fence), self.noise)
+            self.posterior.update(place, max(cell[VALUE], self.floor), self.noise)
         else:
             self.posterior.update(place, self._failure, self.unit**2 / 4)
         self._unbuilt += 0.3 if self.visits[place] else 1.0
@@ -140,15 +140,15 @@ class Model:
         self._cells = np.vstack([older, newer])
         self._noises = np.append(self._noises, self.noise)
         self._units = np.append(self._units, self.unit)
-        self._kinship = np.pad(self._kinship, (0, 1))
-        self._kinship[-1, -1] = 1
+        self._correlations = np.pad(self._correlations, (0, 1))
+        self._correlations[-1, -1] = 1
         if last >= _SEGMENTS or not sizes.all():
             # The segment with the fewest cells has the least to teach.
             gone = int(sizes[:-1].argmin() if sizes.all() else sizes.argmin())
             self._cells = self._cells[self._cells[:, SEGMENT] != gone]
             self._cells[:, SEGMENT] -= self._cells[:, SEGMENT] > gone
             self._noises, self._units = np.delete(self._noises, gone), np.delete(self._units, gone)
-            self._kinship = np.delete(np.delete(self._kinship, gone, 0), gone, 1)
+            self._correlations = np.delete(np.delete(self._correlations, gone, 0), gone, 1)
 
     def stale(self, noise: float) -> bool:
         """Say whether enough has happened for a refresh, given a new estimate of the noise."""
@@ -173,13 +173,13 @@ class Model:
             data = sample(self._cells, self._noises, self._units)
             kernel = self._prior.kernel(self._weights, self.unit, self.noise)
             seen = self._layout.features(data.arms)
-            self._kinship, unit = relate(data, seen, kernel, self._kinship)
+            self._correlations, unit = relate(data, seen, kernel, self._correlations)
             self._rescale(max(unit, spread(self._cells) / 2), noise)
         if refit:
             self._unfitted = 0.0
             if len(self._cells) > 4:
                 data = sample(self._cells, self._noises, self._units)
-                self._weights = self._prior.fit(self._weights, data, self._kinship, self.noise)
+                self._weights = self._prior.fit(self._weights, data, self._correlations, self.noise)
         self._focus = int(self.arms[self.posterior.mean.argmax()])
         self._wanted = list(wanted)
         self._build()
@@ -200,13 +200,13 @@ class Model:
             self._pool = self._layout.features(self.arms)
         places = self.arms.searchsorted(data.arms)
         kernel = self._prior.kernel(self._weights, self.unit, self.noise)
-        self.posterior = Posterior(self._pool, places, data, kernel, self._kinship)
+        self.posterior = Posterior(self._pool, places, data, kernel, self._correlations)
         present = data.segments == len(self._noises) - 1
         counts = np.bincount(places[present], self._cells[present, COUNT], len(self.arms))
         self.visits = counts.astype(float)
         self.untried = np.ones(len(self.arms))
-        np.minimum.at(self.untried, places, 1 - self._kinship[-1, data.segments] ** 8)
-        self.fence, self._failure = data.fence, data.failure
+        np.minimum.at(self.untried, places, 1 - self._correlations[-1, data.segments] ** 8)
+        self.floor, self._failure = data.floor, data.failure
         self._built, self._unbuilt = len(self._cells), 0.0
 
     def state(self) -> State:
@@ -215,7 +215,7 @@ class Model:
             "cells": self._cells.tolist(),
             "built": self._built,
             "noises": self._noises.tolist(),
-            "kinship": self._kinship.tolist(),
+            "kinship": self._correlations.tolist(),
             "weights": self._weights.tolist(),
             "wanted": list(self._wanted),
             "focus": self._focus,
@@ -229,7 +229,7 @@ class Model:
         """Go on from `state`."""
         cells = np.array(state["cells"], dtype=float).reshape(-1, 5)
         self._cells = cells[: state["built"]]
-        self._noises, self._kinship = np.array(state["noises"]), np.array(state["kinship"])
+        self._noises, self._correlations = np.array(state["noises"]), np.array(state["kinship"])
         self._weights, self._wanted = np.array(state["weights"]), list(state["wanted"])
         self._focus, self._start = state["focus"], state["start"]
         self._unfitted, self.now = state["unfitted"], state["now"]

@@ -21,7 +21,7 @@ class Posterior:
     """
 
     def __init__(
-        self, pool: Features, places: Labels, data: Sample, kernel: Kernel, kinship: Array
+        self, pool: Features, places: Labels, data: Sample, kernel: Kernel, correlations: Array
     ) -> None:
         self._pool, self._kernel = kernel.scaled(pool), kernel
         self._level = kernel.level
@@ -33,12 +33,12 @@ class Posterior:
         if not self._rows:
             return
         seen = self._pool[places]
-        gram = kernel.between(seen, seen) * links(data, kinship) * fading(data, kernel)
+        gram = kernel.between(seen, seen) * links(data, correlations) * fading(data, kernel)
         root = cholesky(gram + nuisance(data, kernel), lower=True, check_finite=False)
         inverse = lapack.dtrtri(root, lower=True)[0]
-        link = (kinship[-1] * data.units / data.units[-1])[data.segments]
+        link = (correlations[-1] * data.units / data.units[-1])[data.segments]
         link *= np.exp(kernel.decay * (data.times - data.times.max()))
-        level = self._level * (data.segments == len(kinship) - 1)
+        level = self._level * (data.segments == len(correlations) - 1)
         factor = self._factor[: self._rows]
         # In chunks that fit the processor's cache.
         for start in range(0, len(pool.arms), _CHUNK):

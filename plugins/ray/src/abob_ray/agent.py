@@ -108,9 +108,9 @@ def _serve(line: _Line, interrupts: Interrupts) -> Ending:
     if line.join.dry_run:
         return Left(survey=interrupts.during(lambda: survey(replace(job, run_dir=None), registry)))
     with contextlib.ExitStack() as stack:
-        site = interrupts.during(lambda: stack.enter_context(open_site(job, registry)))
-        knobs, metrics = interrupts.during(site.space).knobs, site.metrics
-        system = take_charge(site, stack, interrupts)
+        connection = interrupts.during(lambda: stack.enter_context(open_site(job, registry)))
+        knobs, metrics = interrupts.during(connection.space).knobs, connection.metrics
+        system = take_charge(connection, stack, interrupts)
         live = system if isinstance(system, LiveSystem) else None
         if live is not None:
             live.source = _Watched(live.source, line)

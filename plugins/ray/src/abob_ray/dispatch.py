@@ -3,7 +3,7 @@
 import itertools
 import logging
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from statistics import median
 
@@ -13,7 +13,6 @@ from abob_ray.messages import BEATS, Failed, Left, Lost, Ready
 from abob_ray.roster import Roster
 from abob_ray.speeds import Speeds
 
-_CALIBRATION = [Trial(-1, {}, BASELINE, 1.0)] * 3
 _OVERDUE = 3
 """When others stand idle, a round may take this many times the usual before it expires."""
 _log = logging.getLogger("abob")
@@ -24,15 +23,13 @@ class _Series:
     """Trials that one host runs back to back. The first is under way."""
 
     trials: deque[Trial]
-    number: int | None
-    """None for the baseline rounds of a host that has just joined."""
+    number: int
     since: float = 0.0
     expired: bool = False
-    refusals: int = 0
 
 
 class Dispatcher:
-    """Carries out a run's rounds on the roster's hosts."""
+    """The `Hosts` of a fleet."""
 
     def __init__(self, session: Session, roster: Roster, interrupts: Interrupts) -> None:
         self._session = session
@@ -52,20 +49,9 @@ class Dispatcher:
             ):
                 self._speeds.add(host, arm, value)
 
-    def explore(self) -> None:
-        """Run trials until the budget is spent. A round is in the log before its host goes on."""
-        session = self._session
-        for _, trial, seen in self._work(lambda: not session.done(), lambda: [session.ask()]):
-            try:
-                session.tell(trial, seen)
-            except TooManyFailures as error:
-                self._dismiss(str(seen.host), error.streak)
-
-    def run(self, series: Sequence[Sequence[Trial]]) -> Iterator[tuple[int, Trial, Observation]]:
-        """Run each series on one host, and yield its rounds with its index as they end."""
-        waiting = deque(series)
-        arms = {trial.arm for trials in series for trial in trials} - {BASELINE}
-        return self._work(lambda: bool(waiting), waiting.popleft, arms)
+    def dismiss(self, host: str | None, error: TooManyFailures) -> None:
+        """Have a host restore its settings, and go on without it."""
+        self._dismiss(str(host), error.streak)
 
     def keep(self, config: Config) -> None:
         """Leave a configuration set on every host that is still in the run."""
@@ -81,13 +67,10 @@ class Dispatcher:
         for host in kept:
             self._session.note("kept", {"host": host})
 
-    def _work(
-        self,
-        more: Callable[[], bool],
-        take: Callable[[], Iterable[Trial]],
-        arms: Iterable[int] = (),
+    def run(
+        self, more: Callable[[], bool], take: Callable[[], Sequence[Trial]]
     ) -> Iterator[tuple[int, Trial, Observation]]:
-        """Hand out what `take` gives while there is `more`. Harm by `arms` counts however late."""
+        """Hand out what `take` gives while there is `more`, and yield the rounds as they end."""
         for host in list(self._awaited):
             self._awaited.pop(host).expired = True
         numbers = itertools.count()
@@ -103,7 +86,7 @@ class Dispatcher:
                 case str(host), Ready() as ready:
                     self._welcome(host, ready)
                 case str(host), Observation() as seen:
-                    yield from self._finish(host, seen, arms)
+                    yield from self._finish(host, seen)
                 case str(host), (Lost() | Failed()) as ending:
                     yield from self._part(host, ending)
                 case None if self._idle:
@@ -129,14 +112,12 @@ class Dispatcher:
         self._baselines[host] = own
         self._speeds.rejoin(host)
         self._session.note("joined", {"host": host})
-        if baseline:
-            self._begin(host, _Series(deque(_CALIBRATION), None))
+        if checks := self._session.planner.checks(host):
+            self._begin(host, _Series(deque(checks), -1))
         else:
             self._idle.append(host)
 
-    def _finish(
-        self, host: str, seen: Observation, arms: Iterable[int]
-    ) -> Iterator[tuple[int, Trial, Observation]]:
+    def _finish(self, host: str, seen: Observation) -> Iterator[tuple[int, Trial, Observation]]:
         series = self._busy[host]
         trial, told = series.trials[0], None
         if seen.value is not None and not self._session.simulated:
@@ -145,18 +126,9 @@ class Dispatcher:
                 self._speeds.add(host, trial.arm, seen.value)
         if seen.outcome == "ok":
             self._durations[trial.arm == BASELINE].append(self._roster.clock() - series.since)
-        seen = replace(seen, host=host, told=told if trial.id >= 0 else None)
+        seen = replace(seen, host=host, told=told if trial.id >= 0 else None, late=series.expired)
         try:
-            if series.number is None:
-                self._session.record("check", trial, seen)
-                series.refusals += seen.outcome == "refused"
-                # Whatever it were given would fail, and be set aside for all.
-                if series.refusals == len(_CALIBRATION):
-                    self._dismiss(host, f"its own baseline fails: {seen.detail}")
-            elif not series.expired:
-                yield series.number, trial, seen
-            elif trial.arm in arms and seen.outcome in ("breach", "refused"):
-                yield -1, trial, seen
+            yield series.number, trial, seen
         except GeneratorExit:
             series.expired = True
             self._advance(host, series)
@@ -180,10 +152,9 @@ class Dispatcher:
             self._idle.remove(host)
         self._busy.pop(host, None)
         if (series := self._awaited.pop(host, None)) is not None:
-            # As a missing measurement, it counts against an arm that keeps taking hosts down.
             detail = f"expired: {ending.reason}"
             seen = Observation("missing" if lost else "discarded", detail=detail, host=host)
-            yield series.number or 0, series.trials[0], seen
+            yield series.number, series.trials[0], seen
 
     def _expire_stragglers(self) -> Iterator[tuple[int, Trial, Observation]]:
         usual = [median(durations) for durations in self._durations.values() if durations]
@@ -194,7 +165,7 @@ class Dispatcher:
             if self._roster.clock() - series.since > limit:
                 self._awaited.pop(host).expired = True
                 seen = Observation("discarded", detail="expired: all others were done", host=host)
-                yield series.number or 0, series.trials[0], seen
+                yield series.number, series.trials[0], seen
 
     def _dismiss(self, host: str, reason: str) -> None:
         self._roster.dismiss(host, reason)

@@ -101,11 +101,11 @@ class Placement:
 
 def check_sharing(job: Job, registry: Registry, workers: int) -> None:
     """Refuse local workers that would set the same knob, and warn of what else they share."""
-    with open_site(job, registry) as site:
-        names = site.space().names
-        if workers == 1 or site.simulation is not None:
+    with open_site(job, registry) as connection:
+        names = connection.space().names
+        if workers == 1 or connection.simulation is not None:
             return
-        if not site.in_process and site.applier.read():
+        if not connection.in_process and connection.applier.read():
             raise AbobError(
                 f"{workers} workers on this machine would share {', '.join(names)}; use a cluster "
                 "with --address, or an adapter whose knobs are each worker's own, such as storage"

@@ -5,7 +5,16 @@ import logging
 from collections.abc import Callable, Iterator
 
 from abob_core import AbobError, Progress, Registry, Result, Simulation, Space, State
-from abob_core.driving import Interrupts, Job, Session, Survey, carry_out, new_session, open_site
+from abob_core.driving import (
+    Interrupts,
+    Job,
+    Orchestrator,
+    Session,
+    Survey,
+    carry_out,
+    new_session,
+    open_site,
+)
 from abob_ray.dispatch import Dispatcher
 from abob_ray.messages import Failed, Left, Ready
 from abob_ray.roster import Roster
@@ -26,9 +35,9 @@ def start(job: Job, registry: Registry, roster: Roster, driver: State, progress:
             job, registry, space, first.metrics, first.baseline, simulation, driver
         )
         stack.enter_context(session).progress = progress
-        dispatcher = Dispatcher(session, roster, interrupts)
+        executor = Orchestrator(session, Dispatcher(session, roster, interrupts), interrupts)
         session.start()
-        return carry_out(session, dispatcher, interrupts, simulation)
+        return carry_out(session, executor, interrupts, simulation)
 
 
 def go_on(session: Session, more: Job, registry: Registry, roster: Roster) -> Result:
@@ -37,9 +46,9 @@ def go_on(session: Session, more: Job, registry: Registry, roster: Roster) -> Re
         stack.enter_context(_released(roster, interrupts))
         roster.gather(interrupts, strict=False)
         simulation = _simulation(session.job, registry, stack) if session.simulated else None
-        dispatcher = Dispatcher(session, roster, interrupts)
+        executor = Orchestrator(session, Dispatcher(session, roster, interrupts), interrupts)
         session.start(more.steps, more.duration)
-        return carry_out(session, dispatcher, interrupts, simulation)
+        return carry_out(session, executor, interrupts, simulation)
 
 
 def survey_hosts(roster: Roster) -> dict[str, Survey]:

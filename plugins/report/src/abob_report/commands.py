@@ -89,10 +89,10 @@ def _of_run(run_dir: Path, job: Job) -> tuple[Array, Array, Metric]:
 def _of_trace(job: Job, registry: Registry) -> tuple[Array, Array, Metric]:
     # Slopes are the same either way, so the adapter need not ask which way is better.
     job = dataclasses.replace(job, direction=job.direction or "maximize")
-    with open_site(job, registry) as site:
-        if site.simulation is None:
+    with open_site(job, registry) as connection:
+        if connection.simulation is None:
             raise AbobError(
                 f"the adapter {job.adapter!r} is live; tune it, and give the run folder"
             )
-        site.prepare()
-        return site.space().coordinates, site.simulation.means(), site.metrics[0]
+        connection.prepare()
+        return connection.space().coordinates, connection.simulation.means(), connection.metrics[0]

@@ -1,0 +1,227 @@
+"""A job: all that a user says about a run, whether by flags, in a file or from Python."""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+from abob_core.errors import AbobError, unknown
+from abob_core.job.guards import Guard, parse_guard
+from abob_core.learn.bandit_builder import resolve_algo
+from abob_core.learn.clusters import parse_clusters
+from abob_core.learn.planner import Policy
+from abob_core.learn.reward_scale import parse_reward_range
+from abob_core.plugin.descriptors import ApplierPlugin, PartitionerPlugin, RewardSourcePlugin
+from abob_core.plugin.learner_protocols import Direction
+from abob_core.plugin.options import Option, declared, lookup, option, plain
+from abob_core.plugin.registry import Registry
+from abob_core.space.datatypes import State
+from abob_core.space.knobs import Knob, knob_from_state
+from abob_core.space.notation import parse_knob, parse_seconds
+
+
+def _knob(given: Any) -> Knob | str:
+    if isinstance(given, Mapping):
+        return knob_from_state(given)
+    return given if isinstance(given, Knob) else parse_knob(str(given))
+
+
+def _share(given: Any) -> float:
+    with contextlib.suppress(ValueError):
+        text = str(given).strip()
+        if 0 <= (share := float(text.removesuffix("%")) / (100 if "%" in text else 1)) < 1:
+            return share
+    raise AbobError(f"expected a share from 0 to below 1, such as 0.05 or 5%, not {given!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """A checked job. Each field is a flag, a job-file key and an argument of `tune`."""
+
+    adapter: str | None = option(None, metavar="NAME", help="The system whose knobs to set.")
+    reward: str | None = option(
+        None, metavar="NAME", help="What measures it. Default: the adapter's own source."
+    )
+    knobs: tuple[Knob | str, ...] = option(
+        (),
+        flag="knob",
+        parse=_knob,
+        metavar="SPEC",
+        help="name=lo..hi with :log or :step=N, name=a,b,c, or a name whose range the adapter "
+        "knows.",
+    )
+    metric: str | None = option(None, metavar="NAME", help="The metric to tune.")
+    direction: Direction | None = option(None, help="Default: the metric's own, or maximize.")
+    steps: int | None = option(None, minimum=0, metavar="N", help="Stop after N rounds.")
+    duration: float | None = option(
+        None,
+        parse=partial(parse_seconds, positive=True),
+        metavar="TIME",
+        help="Stop after this long, such as 10m.",
+    )
+    window: float | None = option(
+        None, parse=parse_seconds, metavar="TIME", help="How long each measurement takes."
+    )
+    settle: float = option(
+        0.0, parse=parse_seconds, metavar="TIME", help="The wait between writing and measuring."
+    )
+    guards: tuple[Guard, ...] = option(
+        (), flag="guard", parse=parse_guard, metavar="LIMIT", help="Such as 'p99_ms < 20'."
+    )
+    max_failures: int = option(
+        20, minimum=1, metavar="N", help="End after N breaches or failures in a row."
+    )
+    baseline_share: float = option(
+        0.05, parse=_share, metavar="SHARE", help="The share of live rounds that run the baseline."
+    )
+    confirm: int = option(
+        12, minimum=0, metavar="N", help="Pairs of rounds in the closing confirmation; 0 for none."
+    )
+    keep: bool = option(False, help="Leave the best configuration set, if its gain is confirmed.")
+    algo: str | None = option(
+        None, metavar="NAME", help="The learner. Default: auto, or tsallis without it."
+    )
+    parent: str | None = option(None, metavar="NAME", help="The bandit over the clusters.")
+    child: str | None = option(None, metavar="NAME", help="The bandit inside each cluster.")
+    partitioner: str = option("kmeans", metavar="NAME", help="How arms are clustered.")
+    clusters: Any = option(
+        None,
+        parse=parse_clusters,
+        metavar="N[,N...]",
+        help="Clusters at each level. Default: the square root of the number of arms.",
+    )
+    arms: int = option(256, minimum=1, metavar="N", help="The most configurations to choose among.")
+    reward_range: Any = option(
+        None, parse=parse_reward_range, metavar="LO..HI", help="Fix the metric's scale."
+    )
+    horizon: int | None = option(
+        None, minimum=1, metavar="N", help="The rounds to plan for, for bandits that use it."
+    )
+    seed: int | None = option(None, minimum=0, metavar="N", help="Default: a new one, recorded.")
+    run_dir: Path | None = option(None, metavar="DIR", help="A new folder for the run log.")
+    directory: Path | None = option(
+        None, metavar="DIR", help="Where your commands run. Default: the current folder."
+    )
+    options: Mapping[str, State] = field(default_factory=dict, metadata={"abob": False})
+
+    @classmethod
+    def parse(cls, settings: Mapping[str, Any], registry: Registry) -> Self:
+        """Check every name and value. Relative paths start from the current folder."""
+        values = check_settings(settings, registry, Path(), settings)
+        values.setdefault("directory", Path.cwd())
+        job = cls(**values)
+        if job.confirm == 1:
+            raise AbobError("confirm: one pair gives no interval; ask for 2 or more, or 0 for none")
+        if job.keep and not job.confirm:
+            raise AbobError("keep needs a confirmed gain, so it cannot go with confirm 0")
+        if len(job.named_knobs) < len(job.knobs):
+            raise AbobError("a knob is named twice; name each once")
+        return job
+
+    def check_learner(self, registry: Registry) -> None:
+        """Fail now, before anything is touched, if the learner's parts are not installed."""
+        resolve_algo(self.algo, self.parent, self.child, registry)
+        registry.get(PartitionerPlugin, self.partitioner)
+
+    @property
+    def named_knobs(self) -> dict[str, Knob | None]:
+        """The user's knobs by name, with None where no range was given."""
+        return dict((k, None) if isinstance(k, str) else (k.name, k) for k in self.knobs)
+
+    def settings(self) -> State:
+        """Return the job as plain data, for `parse` or `tune`."""
+        values = {name: plain(getattr(self, name)) for name in CORE_OPTIONS}
+        return {**values, "options": {name: dict(table) for name, table in self.options.items()}}
+
+    def redacted(self, registry: Registry) -> State:
+        """Return `settings` without secrets, fit for the run folder."""
+        settings = self.settings()
+        for plugin, table in settings["options"].items():
+            for name, declaration in registry.options(plugin).items():
+                if declaration.redact and table.get(name) is not None:
+                    table[name] = declaration.redact(table[name])
+        return settings
+
+    def for_applier(self) -> State:
+        """Return only the settings that rebuild the applier, and the run they belong to."""
+        settings = self.settings()
+        kept = ("adapter", "knobs", "metric", "direction", "seed", "directory", "run_dir")
+        own = {name: table for name, table in settings["options"].items() if name == self.adapter}
+        return {**{name: settings[name] for name in kept}, "options": own}
+
+
+CORE_OPTIONS = declared(Job)
+_DIRECTIONS = {"minimize": "maximize", "maximize": "minimize"}
+_SWITCH = Option("switch", bool, False, False, "switch")
+
+
+def policy(settings: Mapping[str, Any]) -> Policy:
+    """Return what the planner needs of a job's `settings`."""
+    limits = settings["baseline_share"], settings["max_failures"], settings["confirm"]
+    return Policy(*limits, guarded=bool(settings["guards"]))
+
+
+def plain_options(settings: Mapping[str, Any], registry: Registry) -> list[tuple[str, Option]]:
+    """List the plugins' options that may go without a prefix, each with its plugin's name."""
+    chosen = []
+    for key, kind in (("adapter", ApplierPlugin), ("reward", RewardSourcePlugin)):
+        if (name := settings.get(key)) is not None:
+            chosen.append(registry.get(kind, name).name)
+    found = [(name, option) for name in chosen for option in registry.options(name).values()]
+    for source in _selectable(registry):
+        found += [(source.name, option) for option in declared(source.options).values()]
+    return found
+
+
+def _selectable(registry: Registry) -> list[RewardSourcePlugin]:
+    sources = (offer.item for offer in registry.offers)
+    return [s for s in sources if isinstance(s, RewardSourcePlugin) and s.selected_by]
+
+
+def reward_source(job: Job, registry: Registry) -> RewardSourcePlugin:
+    """Return the source that the job names, or that its options select, or the adapter's own."""
+    selected = [
+        source.name
+        for source in _selectable(registry)
+        if job.options.get(source.name, {}).get(str(source.selected_by)) is not None
+    ]
+    if job.reward is None and len(selected) > 1:
+        raise AbobError(f"there are options for {' and '.join(selected)}; pick one with --reward")
+    name = job.reward or next(iter(selected), None)
+    if name is None and job.adapter not in registry.names(RewardSourcePlugin):
+        flags = [f"--{str(s.selected_by).replace('_', '-')}" for s in _selectable(registry)]
+        ways = " or ".join([*flags, f"--reward ({', '.join(registry.names(RewardSourcePlugin))})"])
+        raise AbobError(f"the adapter {job.adapter!r} measures nothing itself; give {ways}")
+    return registry.get(RewardSourcePlugin, name or str(job.adapter))
+
+
+def check_settings(
+    settings: Mapping[str, Any], registry: Registry, directory: Path, chosen: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Convert the settings to `Job`'s fields. `chosen` names the adapter and the reward source."""
+    values: dict[str, Any] = {}
+    tables = registry.check_options(settings.get("options") or {}, directory)
+    unprefixed = plain_options(chosen, registry)
+    for key, given in settings.items():
+        if key == "options" or given is None:
+            continue
+        if key in _DIRECTIONS:
+            way = key if _SWITCH.convert(given, key, directory) else _DIRECTIONS[key]
+            _set_once(values, "direction", way)
+        elif core := lookup(CORE_OPTIONS, key):
+            _set_once(values, core.name, core.convert(given, key, directory))
+        elif owner := next((pair for pair in unprefixed if lookup({"": pair[1]}, key)), None):
+            plugin, own = owner
+            value = plain(own.convert(given, key, directory))
+            _set_once(tables.setdefault(plugin, {}), own.name, value)
+        else:
+            known = [*CORE_OPTIONS, *_DIRECTIONS, *(own.name for _, own in unprefixed)]
+            raise AbobError(str(unknown("option", key, known)).partition(" Choices:")[0])
+    return {**values, "options": tables}
+
+
+def _set_once(values: dict[str, Any], name: str, value: Any) -> None:
+    if values.setdefault(name, value) != value:
+        raise AbobError(f"{name} is given twice, in two spellings that disagree; keep one")

@@ -1,0 +1,1 @@
+"""Decides and learns, with no I/O and no clock."""

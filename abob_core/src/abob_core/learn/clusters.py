@@ -1,0 +1,68 @@
+"""Splits the arms into clusters, level by level, with any partitioner."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from abob_core.errors import AbobError
+from abob_core.plugin.learner_protocols import Partitioner
+from abob_core.space.datatypes import Array, Labels
+from abob_core.space.notation import whole_number
+
+
+def parse_clusters(given: Any) -> tuple[int, ...]:
+    """Read the number of clusters at each level: `16`, `"4,4"` or `[4, 4]`."""
+    if isinstance(given, str):
+        given = [part.strip() for part in given.split(",")]
+    counts = list(given) if isinstance(given, Iterable) else [given]
+    if not 1 <= len(counts) <= 32:
+        raise AbobError("clusters: give a number for each of 1 to 32 levels")
+    return tuple(whole_number("clusters", count, 1) for count in counts)
+
+
+def cluster_counts(given: Any, arms: int) -> tuple[int, ...]:
+    """Check the counts against the number of arms. None means one level of √k."""
+    counts = (round(math.sqrt(arms)),) if given is None else parse_clusters(given)
+    if math.prod(counts) > arms:
+        raise AbobError(
+            f"{math.prod(counts)} clusters are more than the {arms} arms; ask for at most {arms}"
+        )
+    return counts
+
+
+def groups(labels: Labels) -> list[Labels]:
+    """Return the positions that share each label, in the labels' order."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def cluster(
+    coordinates: Array, counts: Sequence[int], partitioner: Callable[[], Partitioner]
+) -> list[Labels]:
+    """Label every arm at each level. A level divides the clusters of the one above it."""
+    levels = []
+    above = np.zeros(len(coordinates), dtype=np.intp)
+    for count in counts:
+        labels = np.empty_like(above)
+        used = 0
+        for arms in groups(above):
+            if count == 1 or count >= len(arms):
+                local = np.arange(len(arms)) % count
+            else:
+                local = _numbered(partitioner().split(coordinates[arms], count), len(arms))
+            labels[arms] = used + local
+            used += int(local.max()) + 1
+        levels.append(above := labels)
+    return levels
+
+
+def _numbered(given: Labels, arms: int) -> Labels:
+    labels = np.asarray(given)
+    if labels.shape != (arms,) or labels.dtype.kind not in "iu":
+        raise AbobError(
+            f"the partitioner must return one integer label for each of {arms} arms, "
+            f"not {labels.dtype} in the shape {labels.shape}"
+        )
+    return np.unique(labels, return_inverse=True)[1]

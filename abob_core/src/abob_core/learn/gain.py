@@ -1,0 +1,115 @@
+"""How much better one configuration is than another, with a 95% interval."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from abob_core.plugin.learner_protocols import Direction
+
+_FEWEST_BASELINE_ROUNDS = 5
+
+
+@dataclass(frozen=True)
+class Gain:
+    """A comparison with the baseline."""
+
+    ratio: float | None
+    """Above 1 is better, in either direction. None unless the metric is positive."""
+    low: float | None
+    high: float | None
+    difference: float
+    """The metric minus the baseline's, in its own units and with its own sign."""
+    verdict: Literal["better", "worse", "inconclusive"]
+    difference_low: float
+    difference_high: float
+
+
+def _interval(centre: float, variance: float, freedom: float) -> tuple[float, float, float]:
+    from scipy.special import stdtrit
+
+    margin = float(stdtrit(freedom, 0.975)) * math.sqrt(variance)
+    return centre, centre - margin, centre + margin
+
+
+def _gain(
+    difference: Sequence[float], ratio: Sequence[float] | None, direction: Direction
+) -> Gain | None:
+    """Take each as (estimate, low, high), of the metric against the baseline's."""
+    if not all(map(math.isfinite, (*difference, *(ratio or ())))):
+        return None
+    low, high = (ratio[1] - 1, ratio[2] - 1) if ratio else difference[1:]
+    # Rounding alone must not make a verdict.
+    slack = 1e-12 if ratio else 0.0
+    rose, fell = low > slack, high < -slack
+    better, worse = (rose, fell) if direction == "maximize" else (fell, rose)
+    if ratio and direction == "minimize":
+        ratio = 1 / ratio[0], 1 / ratio[2], 1 / ratio[1]
+    shown = ratio or (None, None, None)
+    verdict: Literal["better", "worse", "inconclusive"]
+    verdict = "better" if better else "worse" if worse else "inconclusive"
+    return Gain(shown[0], shown[1], shown[2], difference[0], verdict, *difference[1:])
+
+
+def _exp(logarithms: Sequence[float]) -> list[float]:
+    return [math.exp(min(max(logarithm, -700), 700)) for logarithm in logarithms]
+
+
+def paired_gain(pairs: Sequence[tuple[float, float]], direction: Direction) -> Gain | None:
+    """Compare (candidate, baseline) pairs, each measured back to back in random order.
+
+    If the two are alike, that order makes each pair's difference symmetric about 0 whatever the
+    drift or skew, and Student's interval holds. The ratio is the pairs' geometric mean.
+    """
+    if len(pairs) < 2:
+        return None
+    values = np.array(pairs, dtype=float)
+
+    def interval(both: np.ndarray) -> tuple[float, float, float]:
+        with np.errstate(all="ignore"):
+            gaps = both[:, 0] - both[:, 1]
+            return _interval(float(gaps.mean()), gaps.var(ddof=1) / len(gaps), len(gaps) - 1)
+
+    ratio = _exp(interval(np.log(values))) if (values > 0).all() else None
+    return _gain(interval(values), ratio, direction)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The values of some rounds, in summary."""
+
+    count: int
+    mean: float
+    squares: float
+    """The sum of squared deviations from the mean."""
+
+
+def delivered_gain(
+    arms: Sequence[Sample], baseline: Sample, positive: bool, direction: Direction
+) -> Gain | None:
+    """Compare the mean of all rounds with that of the baseline rounds scattered among them.
+
+    Chance alone picks the baseline rounds, so drift falls on both alike. A few skewed values
+    tend to understate their own spread, so it is taken to be no less than that within the arms.
+    """
+    count = sum(arm.count for arm in arms)
+    if min(baseline.count, count) < _FEWEST_BASELINE_ROUNDS:
+        return None
+    mean = sum(arm.count * arm.mean for arm in arms) / count
+    squares = sum(a.squares + a.count * (a.mean - mean) * (a.mean - mean) for a in arms)
+    scales = [baseline.mean / arm.mean if positive else 1.0 for arm in arms]
+    within = sum(arm.squares * scale * scale for arm, scale in zip(arms, scales, strict=True))
+    spread = max(baseline.squares / (baseline.count - 1), within / max(1, count - len(arms)))
+    own, theirs = squares / (count - 1) / count, spread / baseline.count
+    freedom = min(baseline.count, count) - 1
+    # The baseline rounds are part of what the run delivered.
+    share = count / (count + baseline.count)
+    difference = [share * d for d in _interval(mean - baseline.mean, own + theirs, freedom)]
+    ratio = None
+    if positive:
+        variance = own / mean / mean + theirs / baseline.mean / baseline.mean
+        logarithms = _interval(math.log(mean) - math.log(baseline.mean), variance, freedom)
+        ratio = [1 - share + share * tuned for tuned in _exp(logarithms)]
+    return _gain(difference, ratio, direction)

@@ -1,0 +1,305 @@
+"""The tuner decides and learns. It does no I/O and knows no clock."""
+
+import copy
+import math
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from abob_core.errors import AbobError, unknown
+from abob_core.learn.bandit_builder import BanditBuilder, resolve_algo
+from abob_core.learn.clusters import cluster, cluster_counts
+from abob_core.learn.evidence import Evidence
+from abob_core.learn.reward_scale import Scale, parse_reward_range
+from abob_core.learn.seeds import Stream, fresh_seed, generator
+from abob_core.plugin.descriptors import PartitionerPlugin
+from abob_core.plugin.learner_protocols import (
+    Decision,
+    Direction,
+    Feedback,
+    Partitioner,
+    PartitionerContext,
+    Recommends,
+    TracksPending,
+)
+from abob_core.plugin.options import instantiate
+from abob_core.plugin.registry import Registry, load_registry
+from abob_core.space.datatypes import Labels, Mask, State
+from abob_core.space.knobs import Config, plain_value
+from abob_core.space.notation import whole_number
+from abob_core.space.space import Space
+
+_FORMAT = 1
+_PENALTY = Feedback(0.0, None)
+
+
+@dataclass(frozen=True, slots=True)
+class Trial:
+    """A configuration to try."""
+
+    id: int
+    config: Config
+    arm: int
+    probability: float
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The configuration that seems best, with its mean metric over recent samples."""
+
+    config: Config
+    arm: int
+    value: float
+    samples: int
+
+
+class Tuner:
+    """Proposes configurations from `space`, and learns from their metric. Not thread-safe.
+
+    `algo` is short for the same `parent` and `child`. `clusters` is a number, one for each
+    level, or None for √k. Without `reward_range`, the metric's scale is learnt as it comes.
+    `baseline` is where to start, `horizon` the number of rounds if it is known, and `options`
+    holds plugins' options under their names.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        algo: str | None = None,
+        direction: Direction = "maximize",
+        seed: int | None = None,
+        *,
+        parent: str | None = None,
+        child: str | None = None,
+        partitioner: str = "kmeans",
+        clusters: int | Sequence[int] | None = None,
+        reward_range: tuple[float, float] | None = None,
+        baseline: Mapping[str, Any] | None = None,
+        horizon: int | None = None,
+        options: Mapping[str, Mapping[str, Any]] | None = None,
+        registry: Registry | None = None,
+    ) -> None:
+        if not isinstance(space, Space):
+            raise AbobError("a tuner needs a Space, such as Space([Int('threads', 1, 64)])")
+        if direction not in ("maximize", "minimize"):
+            raise unknown("direction", direction, ["maximize", "minimize"])
+        registry = registry or load_registry()
+        parent, child = resolve_algo(algo, parent, child, registry)
+        ends = None if reward_range is None else list(parse_reward_range(reward_range))
+        setup: State = {
+            "parent": parent,
+            "child": child,
+            "direction": direction,
+            "seed": fresh_seed() if seed is None else whole_number("seed", seed, 0),
+            "reward_range": ends,
+            "baseline": None if baseline is None else check_baseline(baseline, space),
+            "horizon": None if horizon is None else whole_number("horizon", horizon, 1),
+            "options": registry.check_options(options or {}, Path()),
+        }
+        counts = cluster_counts(clusters, len(space))
+        plugin = registry.get(PartitionerPlugin, partitioner)
+        own = instantiate(plugin.options, partitioner, setup["options"].get(partitioner, {}))
+
+        @cache
+        def build() -> Partitioner:
+            rng = generator(setup["seed"], Stream.PARTITIONER)
+            return plugin.factory(PartitionerContext(rng=rng, options=own))
+
+        setup["levels"] = [labels.tolist() for labels in cluster(space.coordinates, counts, build)]
+        self._start(space, setup, registry)
+
+    def _start(self, space: Space, setup: State, registry: Registry) -> None:
+        self.space = space
+        self._setup = setup
+        self._sign = 1.0 if setup["direction"] == "maximize" else -1.0
+        ends = sorted(self._sign * end for end in setup["reward_range"] or ())
+        self._scale = Scale((ends[0], ends[1]) if ends else None)
+        self._evidence = Evidence()
+        self._rng = generator(setup["seed"], Stream.BANDIT)
+        self._asked = 0
+        self._pending: dict[int, Decision] = {}
+        self._events: deque[tuple[str, State]] = deque(maxlen=1000)
+        builder = BanditBuilder(
+            coordinates=space.coordinates,
+            levels=[np.array(labels, dtype=np.intp) for labels in setup["levels"]],
+            baseline=setup["baseline"] and space.nearest(setup["baseline"]),
+            horizon=setup["horizon"],
+            columns=space.columns,
+            direction=setup["direction"],
+            rng=self._rng,
+            registry=registry,
+            options=setup["options"],
+            report=lambda kind, details: self._events.append((kind, dict(details))),
+        )
+        parent, child = setup["parent"], setup["child"]
+        self._bandit = builder.hierarchy(parent, child) if parent else builder.bandit(child)
+
+    @property
+    def clusters(self) -> Labels:
+        """Each arm's cluster, at the top level."""
+        return np.array(self._setup["levels"][0], dtype=np.intp)
+
+    def ask(self, allowed: Mask | None = None) -> Trial:
+        """Propose a trial, among the arms where `allowed` is true. Many may be pending."""
+        decision = self._bandit.choose(None if allowed is None else self._mask(allowed))
+        arm, chance = decision.arm, decision.probability
+        if type(arm) is not int or type(chance) is not float:
+            decision = replace(decision, arm=int(arm), probability=float(chance))
+        if not (0 <= arm < len(self.space) and chance > 0):
+            raise AbobError(f"the bandit {self._setup['child']!r} has a bug: it gave {decision}")
+        number = self._asked
+        self._asked = number + 1
+        self._pending[number] = decision
+        return Trial(number, self.space[decision.arm], decision.arm, decision.probability)
+
+    def pending(self) -> list[Trial]:
+        """Return the trials that await a report, such as those of a restored state."""
+        return [Trial(n, self.space[d.arm], d.arm, d.probability) for n, d in self._pending.items()]
+
+    def tell(self, trial: Trial | int, value: float) -> None:
+        """Report a trial's metric, in its own units."""
+        value = check_metric(value)
+        decision = self._take(trial)
+        signed = self._sign * value
+        self._evidence.add(decision.arm, signed)
+        self._bandit.learn(decision, Feedback(self._scale.reward(signed), value))
+
+    def fail(self, trial: Trial | int) -> None:
+        """Report that a trial failed by its configuration's fault, which is penalised."""
+        decision = self._take(trial)
+        self._evidence.add(decision.arm, None)
+        self._bandit.learn(decision, _PENALTY)
+
+    def discard(self, trial: Trial | int) -> None:
+        """Report that a trial gave no measurement. Nothing is learnt."""
+        decision = self._take(trial)
+        if isinstance(self._bandit, TracksPending):
+            self._bandit.abandon(decision)
+
+    def best(self, allowed: Mask | None = None) -> Estimate:
+        """Estimate the best configuration from recent evidence, among those measured."""
+        standings = self._evidence.standings(None if allowed is None else self._mask(allowed))
+        if standings is None:
+            raise AbobError("no configuration has been measured yet; tell a result first")
+        place = int(standings.scores.argmax())
+        if isinstance(self._bandit, Recommends):
+            measured = np.zeros(len(self.space), dtype=bool)
+            measured[standings.arms] = True
+            if (choice := self._bandit.recommend(measured)) is not None:
+                place = int(np.searchsorted(standings.arms, choice))
+        arm, mean = int(standings.arms[place]), self._sign * float(standings.means[place])
+        return Estimate(self.space[arm], arm, mean, int(standings.samples[place]))
+
+    def events(self) -> list[tuple[str, State]]:
+        """Take what the bandits have reported since the last call, as (kind, details)."""
+        events = list(self._events)
+        self._events.clear()
+        return events
+
+    def state(self) -> State:
+        """Return all that `from_state` needs, pending trials included, as plain data."""
+        setup, space = copy.deepcopy(self._setup), self.space.state()
+        return {"format": _FORMAT, "space": space, "setup": setup, "learnt": self._learnt()}
+
+    @classmethod
+    def from_state(cls, state: State, *, registry: Registry | None = None) -> Self:
+        """Rebuild a tuner that goes on exactly as the one that gave `state` would."""
+        if not isinstance(state, Mapping):
+            raise AbobError("from_state takes the dictionary that state() gave; parse JSON first")
+        tuner: Self = cls.__new__(cls)
+        try:
+            if state["format"] > _FORMAT:
+                raise AbobError("this state comes from a newer version of abob; upgrade abob")
+            space = Space.from_state(state["space"])
+            tuner._start(space, copy.deepcopy(state["setup"]), registry or load_registry())
+            tuner._load(state["learnt"])
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise AbobError(f"the tuner's state is damaged ({error!r}); start afresh") from error
+        return tuner
+
+    def _learnt(self) -> State:
+        """Return the part of the state that changes, which is all that a checkpoint holds."""
+        return {
+            "asked": self._asked,
+            "pending": [[number, _flat(decision)] for number, decision in self._pending.items()],
+            "rng": dict(self._rng.bit_generator.state),
+            "scale": self._scale.state(),
+            "evidence": self._evidence.state(),
+            "bandit": self._bandit.state(),
+        }
+
+    def _load(self, learnt: State) -> None:
+        self._asked = learnt["asked"]
+        self._pending = {number: _nested(flat) for number, flat in learnt["pending"]}
+        self._scale.load(learnt["scale"])
+        self._evidence.load(learnt["evidence"])
+        self._bandit.load(copy.deepcopy(learnt["bandit"]))
+        self._rng.bit_generator.state = learnt["rng"]
+
+    def _take(self, trial: Trial | int) -> Decision:
+        number = trial.id if isinstance(trial, Trial) else trial
+        decision = self._pending.get(number) if type(number) is int else None
+        if decision is None and type(number) is int and 0 <= number < self._asked:
+            raise AbobError(f"trial {number} was already reported; report each trial once")
+        if decision is None or (isinstance(trial, Trial) and trial.arm != decision.arm):
+            raise AbobError(f"unknown trial {number!r}; report one that this tuner's ask() gave")
+        return self._pending.pop(number)
+
+    def _mask(self, allowed: Mask) -> Mask:
+        mask = np.asarray(allowed, dtype=bool)
+        if mask.shape != (len(self.space),) or not mask.any():
+            raise AbobError(
+                f"`allowed` needs {len(self.space)} booleans, at least one of them true"
+            )
+        return mask
+
+
+class RunTuner(Tuner):
+    """A tuner whose space and set-up are kept in a run folder, apart from what it has learnt."""
+
+    @property
+    def setup(self) -> Mapping[str, Any]:
+        """All that was settled at the start, such as the seed and the baseline."""
+        return self._setup
+
+    def checkpoint(self) -> State:
+        """Return what has been learnt."""
+        return self._learnt()
+
+    def has_value(self, arm: int) -> bool:
+        """Say whether an arm has been measured lately."""
+        return self._evidence.has_value(arm)
+
+
+def check_metric(value: Any) -> float:
+    """Return a metric as a finite float."""
+    try:
+        if math.isfinite(value):
+            return float(value)
+    except (TypeError, OverflowError):
+        pass
+    raise AbobError(
+        f"a metric must be a finite number, not {value!r}; discard a trial that was not measured"
+    )
+
+
+def check_baseline(baseline: Mapping[str, Any], space: Space) -> Config:
+    """Return a baseline as plain values. It may lie outside the space."""
+    if not isinstance(baseline, Mapping) or set(baseline) != set(space.names):
+        raise AbobError(f"the baseline must give a value for just these knobs: {list(space.names)}")
+    return {name: plain_value(name, baseline[name]) for name in space.names}
+
+
+def _flat(decision: Decision) -> list[Any]:
+    inner = [_flat(part) for part in decision.inner]
+    return [int(decision.arm), float(decision.probability), inner, copy.deepcopy(decision.memo)]
+
+
+def _nested(flat: list[Any]) -> Decision:
+    arm, probability, inner, memo = flat
+    return Decision(arm, probability, tuple(map(_nested, inner)), copy.deepcopy(memo))

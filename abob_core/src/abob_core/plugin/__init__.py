@@ -1,0 +1,1 @@
+"""All that a plugin implements or is given, and how it is found."""

@@ -1,0 +1,100 @@
+"""Ask and tell on a run folder, for scripts that apply and measure by themselves."""
+
+import contextlib
+import fcntl
+import os
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from abob_core.errors import AbobError
+from abob_core.job.job import Job
+from abob_core.learn.observation import Observation
+from abob_core.learn.tuner import Trial
+from abob_core.plugin.registry import Registry
+from abob_core.plugin.system_protocols import Metric
+from abob_core.run.judge import Judge
+from abob_core.run.session import Session
+from abob_core.runlog.reader import RunLog
+from abob_core.runlog.schema import DATABASE
+from abob_core.space.space import Space
+
+
+def ask(run_dir: Path, settings: Mapping[str, Any], expiry: float, registry: Registry) -> Trial:
+    """Hand out a trial, first starting the run from `settings` if there is none.
+
+    Trials that have been pending for more than `expiry` seconds are discarded.
+    """
+    job = Job.parse({**settings, "run_dir": run_dir}, registry)
+    space = None
+    if not (run_dir / DATABASE).exists():
+        knobs = [knob for knob in job.named_knobs.values() if knob is not None]
+        if not knobs or len(knobs) < len(job.knobs):
+            raise AbobError(f"{run_dir} holds no run; to start one, give each --knob name=lo..hi")
+        job.check_learner(registry)
+        space = Space(knobs, job.arms)
+        run_dir.mkdir(parents=True, exist_ok=True)
+    with _turn(run_dir):
+        if space is not None and not (run_dir / DATABASE).exists():
+            metric = Metric(job.metric or "", direction=job.direction or "maximize")
+            session = Session.create(job, registry, space, [metric], None)
+        else:
+            session = Session.open(run_dir, registry)
+        with session:
+            _check_same(job, session.job, settings)
+            with RunLog(run_dir) as log:
+                since = log.fact("asked_at", required=False) or {}
+            now, planner = time.time(), session.planner
+            for number in planner.waiting:
+                if now - since.get(str(number), now) > expiry:
+                    session.tell(
+                        planner.pending(number), Observation("discarded", detail="expired")
+                    )
+            trial = planner.ask()
+            session.checkpoint(asked_at={n: since.get(n, now) for n in map(str, planner.waiting)})
+            return trial
+
+
+def tell(
+    run_dir: Path,
+    number: int,
+    result: Observation | float | Mapping[str, float],
+    registry: Registry,
+) -> Observation:
+    """Record a trial's metric, its named metrics, or how it failed."""
+    with _turn(run_dir), Session.open(run_dir, registry) as session:
+        trial = session.planner.pending(number)
+        if not isinstance(result, Observation):
+            name, guards = session.metric.name, session.job.guards
+            needed = dict.fromkeys(filter(None, [name, *(guard.metric for guard in guards)]))
+            if needed.keys() - (result if isinstance(result, Mapping) else [name or "value"]):
+                raise AbobError(f"this run needs {' '.join(f'{key}=NUMBER' for key in needed)}")
+            result = Judge(name, guards)(result)
+        session.tell(trial, result)
+        return result
+
+
+def _check_same(given: Job, stored: Job, settings: Mapping[str, Any]) -> None:
+    given, stored = (replace(j, direction=j.direction or "maximize") for j in (given, stored))
+    for key in (key for key, value in settings.items() if value != {}):
+        name = "direction" if key == "minimize" else key
+        if getattr(given, name) != getattr(stored, name):
+            raise AbobError(
+                f"the run in {stored.run_dir} was started with another value for {name}; "
+                "repeat the first options, give none, or name a new folder"
+            )
+
+
+@contextlib.contextmanager
+def _turn(run_dir: Path) -> Iterator[None]:
+    """Wait for the other scripts that are asking or telling."""
+    if not run_dir.is_dir():
+        raise AbobError(f"{run_dir} is not a run folder")
+    descriptor = os.open(run_dir, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)

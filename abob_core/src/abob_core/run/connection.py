@@ -1,0 +1,150 @@
+"""Connects to the system that a job names, and works out its space and its metric."""
+
+import contextlib
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from abob_core.errors import AbobError, unknown
+from abob_core.job.job import Job, reward_source
+from abob_core.plugin.descriptors import ApplierPlugin, Descriptor, RewardSourcePlugin
+from abob_core.plugin.options import declared
+from abob_core.plugin.registry import Registry
+from abob_core.plugin.system_protocols import (
+    DescribesMetrics,
+    Metric,
+    Prepares,
+    RewardSource,
+    Simulation,
+)
+from abob_core.run.judge import Judge
+from abob_core.run.live import LiveSystem
+from abob_core.safety.adapter_builder import applier_plugin, build, build_applier, entered
+from abob_core.safety.protection import protect
+from abob_core.safety.signals import Interrupts
+from abob_core.safety.transaction import Transaction
+from abob_core.space.knobs import Choice, Knob
+from abob_core.space.notation import show_knob
+from abob_core.space.space import Space
+
+_log = logging.getLogger("abob")
+
+
+@dataclass(frozen=True)
+class Connection:
+    """An applier and a reward source, entered. No knob has been written."""
+
+    job: Job
+    registry: Registry
+    applier: Any
+    source: Any
+    window: float = 0.0
+    in_process: bool = True
+
+    @property
+    def simulation(self) -> Simulation | None:
+        """The simulation, unless the system is live."""
+        return self.applier if isinstance(self.applier, Simulation) else None
+
+    def space(self) -> Space:
+        """Return the adapter's own space, or the one over the knobs that the user named."""
+        if self.simulation is not None:
+            if self.job.knobs:
+                raise AbobError(f"the adapter {self.job.adapter!r} brings its own knobs; name none")
+            return self.simulation.space()
+        offered = {knob.name: knob for knob in self.applier.knobs()}
+        knobs = [_narrow(name, knob, offered) for name, knob in self.job.named_knobs.items()]
+        if not knobs and not offered:
+            raise AbobError(f"the adapter {self.job.adapter!r} needs a --knob, such as name=1..8")
+        return Space(knobs or offered.values(), self.job.arms)
+
+    @cached_property
+    def metrics(self) -> Sequence[Metric]:
+        """The metrics that are known in advance, the tuned one first."""
+        known = list(self.source.metrics()) if isinstance(self.source, DescribesMetrics) else []
+        name = self.job.metric or (known[0].name if known else "")
+        if known:
+            Judge(name, self.job.guards).check_names(metric.name for metric in known)
+        tuned = next((metric for metric in known if metric.name == name), Metric(name))
+        tuned = replace(tuned, direction=self.job.direction or tuned.direction)
+        return [tuned, *(metric for metric in known if metric.name != name)]
+
+    def judge(self) -> Judge:
+        """Return a judge for the tuned metric and the job's guards."""
+        return Judge(self.metrics[0].name, self.job.guards)
+
+    def prepare(self) -> None:
+        """Let the parts check their permissions and do their slow set-up."""
+        for part in [self.applier] if self.source is self.applier else [self.applier, self.source]:
+            if isinstance(part, Prepares):
+                part.prepare()
+
+    @contextlib.contextmanager
+    def hold(self, interrupts: Interrupts | None = None) -> Iterator[LiveSystem]:
+        """Take charge of a live system's knobs. However the block ends, they are put back."""
+        with contextlib.ExitStack() as stack:
+            protection = None
+            if not self.in_process:
+                protection = stack.enter_context(protect(self.applier, self.job, self.registry))
+            transaction = stack.enter_context(Transaction(self.applier, protection))
+            interrupts = interrupts or Interrupts()
+            yield LiveSystem(
+                transaction, self.source, self.judge(), self.window, self.job.settle, interrupts
+            )
+
+
+@contextlib.contextmanager
+def open_site(job: Job, registry: Registry) -> Iterator[Connection]:
+    """Build and enter the job's applier and reward source."""
+    adapter = applier_plugin(job, registry)
+    reward = reward_source(job, registry)
+    applier = build_applier(job, registry)
+    shared = (reward.factory, reward.name) == (adapter.factory, adapter.name)
+    source = applier if shared else build(reward, job)
+    if not shared and (isinstance(applier, Simulation) or isinstance(source, Simulation)):
+        raise AbobError(f"{adapter.name!r} cannot be measured by {reward.name!r}: one is simulated")
+    if not isinstance(source, RewardSource | Simulation):
+        raise AbobError(f"the reward source {reward.name!r} needs the method measure(window)")
+    warn_of_unused(job, registry, (adapter, reward))
+    if isinstance(applier, Simulation):
+        live_only = ("window", "settle", "baseline_share", "confirm")
+        if given := [name for name in live_only if getattr(job, name) != getattr(Job(), name)]:
+            _log.warning("a simulation has no use for %s", ", ".join(given))
+    elif job.keep and adapter.in_process:
+        _log.warning("the knobs of %s end with this process, even with keep", adapter.name)
+    with contextlib.ExitStack() as stack:
+        entered(stack, applier)
+        if not shared:
+            entered(stack, source)
+        window = reward.window if job.window is None else job.window
+        yield Connection(job, registry, applier, source, window, adapter.in_process)
+
+
+def warn_of_unused(job: Job, registry: Registry, chosen: Sequence[Descriptor]) -> None:
+    """Warn of options for an adapter or a reward source that the job does not use."""
+    used = {(plugin.name, name) for plugin in chosen for name in declared(plugin.options)}
+    systems = {*registry.names(ApplierPlugin), *registry.names(RewardSourcePlugin)}
+    given = ((plugin, name) for plugin, table in job.options.items() for name in table)
+    if unused := [".".join(key) for key in given if key[0] in systems and key not in used]:
+        _log.warning("not used by this job's adapter or reward source: %s", ", ".join(unused))
+
+
+def _narrow(name: str, wanted: Knob | None, offered: dict[str, Knob]) -> Knob:
+    if name not in offered:
+        raise unknown("knob", name, offered)
+    own = offered[name]
+    if wanted is None or wanted == own:
+        return own
+    listed = isinstance(wanted, Choice) or (isinstance(own, Choice) and wanted.size <= own.size)
+    if listed:
+        fits = all(map(own.admits, wanted.points()))
+    else:
+        ends = wanted.low, wanted.high, wanted.low + (wanted.step or 0.5)  # type: ignore[union-attr]
+        fits = not isinstance(own, Choice) and all(own.admits(min(e, ends[1])) for e in ends)
+    if not fits:
+        raise AbobError(
+            f"{show_knob(wanted)} goes beyond what the adapter allows: {show_knob(own)}"
+        )
+    return wanted

@@ -1,0 +1,63 @@
+"""A dry run: all the checks and one measurement, with no knob written."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from abob_core.errors import AbobError
+from abob_core.job.job import Job
+from abob_core.learn.clusters import cluster_counts
+from abob_core.plugin.registry import Registry
+from abob_core.run.connection import open_site
+from abob_core.run.tune import new_job
+from abob_core.safety.originals import read_knobs
+from abob_core.safety.protection import claimed
+from abob_core.space.knobs import Config
+from abob_core.space.notation import show_knob
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a run would start from."""
+
+    current: Config | None
+    knobs: Sequence[str]
+    arms: int
+    metric: str
+    direction: str
+    metrics: Mapping[str, float]
+    units: Mapping[str, str]
+    breach: str | None
+    """How the system breaches the guards as it is."""
+
+
+def survey(job: Job, registry: Registry) -> Survey:
+    """Check that the job could run, and measure the system as it stands."""
+    with open_site(new_job(job, registry), registry) as connection:
+        space, tuned = connection.space(), connection.metrics[0]
+        cluster_counts(job.clusters, len(space))
+        connection.prepare()
+        current = None
+        if connection.simulation is not None:
+            seen = connection.judge()(connection.simulation.sample(0, 0))
+        else:
+            if not connection.in_process:
+                with claimed(connection.applier, job) as (_, left):
+                    if left:
+                        logging.getLogger("abob").warning(
+                            "a killed run may have left these values; run `abob restore`"
+                        )
+            current = read_knobs(connection.applier)
+            seen = connection.judge()(connection.source.measure(connection.window))
+        if seen.outcome == "missing":
+            raise AbobError(f"the measurement failed: {seen.detail}")
+        return Survey(
+            current=current,
+            knobs=list(map(show_knob, space.knobs)),
+            arms=len(space),
+            metric=tuned.name or next(iter(seen.metrics)),
+            direction=tuned.direction,
+            metrics=seen.metrics,
+            units={metric.name: metric.unit for metric in connection.metrics if metric.name},
+            breach=seen.detail or None,
+        )

@@ -1,0 +1,88 @@
+"""Takes a run through its phases: the steps, the confirmation and the result."""
+
+from collections.abc import Iterable, Sequence
+from typing import Protocol
+
+from abob_core.errors import AbobError
+from abob_core.learn.gain import Gain
+from abob_core.learn.observation import Observation
+from abob_core.learn.tuner import Trial
+from abob_core.plugin.system_protocols import Regret, Simulation
+from abob_core.run.result import Result, conclude
+from abob_core.run.session import Session
+from abob_core.run.simulated import regret_curve
+from abob_core.runlog.reader import RunLog
+from abob_core.runlog.schema import STEPS
+from abob_core.safety.signals import Interrupts
+from abob_core.space.knobs import Config
+
+
+class Executor(Protocol):
+    """Carries out a run's rounds, on this host or on others."""
+
+    def explore(self) -> None:
+        """Ask, try and tell until the session is done, or a signal has come."""
+
+    def run(self, series: Sequence[Sequence[Trial]]) -> Iterable[tuple[int, Trial, Observation]]:
+        """Run each series back to back on one host. Yield each round with its series' index."""
+
+    def keep(self, config: Config) -> None:
+        """Leave `config` in place when the run ends."""
+
+
+def carry_out(
+    session: Session, executor: Executor, interrupts: Interrupts, simulation: Simulation | None
+) -> Result:
+    """Take a started session through its rounds and its confirmation, and record how it ended."""
+    gain, finished, kept = None, False, False
+    try:
+        executor.explore()
+        if not interrupts.received:
+            _require_a_recommendation(session)
+            gain, finished = _confirm(session, executor), True
+    except KeyboardInterrupt:
+        if not interrupts.received:
+            raise
+    best = session.planner.best()
+    if session.job.keep and gain and gain.verdict == "better" and best:
+        # First, since a run that fails on a full disk must not leave its knobs set.
+        session.checkpoint()
+        executor.keep(best.config)
+        kept = True
+    regret = _regret(session, simulation) if simulation else []
+    return conclude(session, finished=finished, gain=gain, regret=regret, kept=kept)
+
+
+def _confirm(session: Session, executor: Executor) -> Gain | None:
+    gain, deadline = None, session.budget.seconds
+    for confirmation in session.planner.confirmations():
+        # An earlier candidate may just have been set aside.
+        session.checkpoint()
+        while pairs := confirmation.ask():
+            for number, trial, seen in executor.run(pairs):
+                if confirmation.counts(trial, seen):
+                    session.record("confirm", trial, seen)
+                    overdue = deadline is not None and session.elapsed >= deadline
+                    confirmation.tell(number, trial, seen, overdue)
+                if confirmation.over:
+                    break
+        gain = confirmation.gain(session.metric.direction)
+    return gain
+
+
+def _require_a_recommendation(session: Session) -> None:
+    if session.planner.best() is None:
+        session.checkpoint()
+        with RunLog(session.run_dir) as log:
+            last = f"SELECT detail FROM rounds WHERE {STEPS} AND detail != '' ORDER BY id DESC"
+            if failure := next(log.query(last), None):
+                raise AbobError(
+                    f"no configuration can be recommended, as none ran cleanly; the last failure: "
+                    f"{failure[0]}. The rounds are in {session.run_dir}"
+                )
+
+
+def _regret(session: Session, simulation: Simulation) -> list[tuple[int, Regret]]:
+    session.checkpoint()
+    with RunLog(session.run_dir) as log:
+        return regret_curve(simulation, log)

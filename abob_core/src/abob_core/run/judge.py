@@ -1,0 +1,54 @@
+"""Turns what a reward source returned into an observation, by the metric and the guards."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from abob_core.errors import AbobError, unknown
+from abob_core.job.guards import Guard
+from abob_core.learn.observation import Observation
+from abob_core.space.knobs import Config
+
+
+class Judge:
+    """Picks out the tuned metric, and checks the guards. With no name, there must be one metric."""
+
+    def __init__(self, metric: str, guards: Sequence[Guard]) -> None:
+        self._metric = metric
+        self._guards = guards
+        self._names_checked = False
+
+    def check_names(self, reported: Iterable[str]) -> None:
+        """Fail if the metric or a guard names something that is not reported."""
+        names = list(reported)
+        if not self._metric and len(names) > 1:
+            raise AbobError(
+                f"there are several metrics, so name one as the --metric: {', '.join(names[:40])}"
+            )
+        self._metric = self._metric or names[0]
+        for name in (self._metric, *(guard.metric for guard in self._guards)):
+            if name not in names:
+                raise unknown("metric", name, names)
+        self._names_checked = True
+
+    def __call__(self, reading: Any, effective: Config | None = None) -> Observation:
+        """Judge a number, or metrics by name. One that is not finite is missing."""
+        named = reading if isinstance(reading, Mapping) else {self._metric or "value": reading}
+        if named and reading is not None and not self._names_checked:
+            self.check_names(named)
+        metrics = {name: float(value) for name, value in named.items() if _finite(value)}
+        value = metrics.get(self._metric)
+        if breaches := [text for guard in self._guards if (text := guard.breach(metrics))]:
+            return Observation("breach", value, metrics, "; ".join(breaches), effective)
+        for name in (self._metric, *(guard.metric for guard in self._guards)):
+            if name not in metrics:
+                detail = f"{name or 'the metric'} was {named.get(name)!r}, not a finite number"
+                return Observation("missing", None, metrics, detail, effective)
+        return Observation("ok", value, metrics, "", effective)
+
+
+def _finite(value: Any) -> bool:
+    try:
+        return math.isfinite(value)
+    except (TypeError, OverflowError):
+        return False

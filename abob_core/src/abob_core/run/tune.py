@@ -1,0 +1,203 @@
+"""`tune` and `resume`: a whole run, from a job to its result."""
+
+import contextlib
+import logging
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from abob_core.errors import AbobError
+from abob_core.job.job import Job
+from abob_core.learn.clusters import cluster_counts
+from abob_core.learn.seeds import fresh_seed
+from abob_core.plugin.registry import Registry, load_registry
+from abob_core.plugin.system_protocols import Metric, Simulation
+from abob_core.run.callbacks import Callbacks
+from abob_core.run.connection import Connection, open_site, warn_of_unused
+from abob_core.run.executor import carry_out
+from abob_core.run.live import LiveSystem
+from abob_core.run.orchestrator import Orchestrator
+from abob_core.run.result import Result, read_result
+from abob_core.run.session import Progress, Session, tuned_part
+from abob_core.run.simulated import SimulatedSystem
+from abob_core.run.this_host import ThisHost
+from abob_core.runlog.writer import new_run_dir
+from abob_core.safety.adapter_builder import applier_plugin
+from abob_core.safety.signals import Interrupts
+from abob_core.space.datatypes import State
+from abob_core.space.knobs import Config
+from abob_core.space.notation import show_config
+from abob_core.space.space import Space
+
+
+def tune(
+    space: Space | None = None,
+    *,
+    apply: Callable[[Config], object] | None = None,
+    measure: Callable[[], float | Mapping[str, float] | None] | None = None,
+    baseline: Mapping[str, Any] | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    registry: Registry | None = None,
+    **settings: Any,
+) -> Result:
+    """Tune a system, put it back as it was, and return what was found.
+
+    The system is either `adapter=NAME`, or a `space` with two functions: `apply(config)` sets
+    the knobs, and `measure()` returns a number or named metrics. Either may raise `Refused` or
+    `NoMeasurement`. `baseline` is what those knobs have now; it can be restored only from within
+    this process, so not after `kill -9`. `settings` are the keys of a job file, such as `algo`,
+    `steps`, `duration`, `direction`, `guards`, `seed`, `run_dir` and `options`.
+
+    SIGINT, SIGTERM and SIGHUP stop the run. They take their usual effect once the system is
+    restored and the log is complete.
+    """
+    registry = registry or load_registry()
+    job = new_job(Job.parse(settings, registry), registry)
+    with Interrupts() as interrupts, contextlib.ExitStack() as stack:
+        if job.adapter is None and any(part is not None for part in (space, apply, measure)):
+            connection = _connect_callbacks(
+                job, registry, Callbacks(space, apply, measure, baseline)
+            )
+        else:
+            if any(part is not None for part in (apply, measure, baseline)):
+                raise AbobError("an adapter applies, measures and reads the baseline by itself")
+            if space is not None:
+                job = replace(job, knobs=tuple(space.knobs))
+            connection = interrupts.during(lambda: stack.enter_context(open_site(job, registry)))
+        if job.adapter is not None:
+            own = interrupts.during(connection.space)
+            space = own if space is None else space
+        assert space is not None
+        cluster_counts(job.clusters, len(space))
+        metrics, simulation = connection.metrics, connection.simulation
+        system = take_charge(connection, stack, interrupts)
+        start = system.baseline if isinstance(system, LiveSystem) else None
+        session = new_session(job, registry, space, metrics, start, simulation)
+        stack.enter_context(session).progress = progress
+        session.start()
+        return _run_here(session, system, interrupts, simulation)
+
+
+def resume(
+    run_dir: str | os.PathLike[str],
+    *,
+    steps: int | None = None,
+    duration: float | str | None = None,
+    keep: bool = False,
+    apply: Callable[[Config], object] | None = None,
+    measure: Callable[[], float | Mapping[str, float] | None] | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    registry: Registry | None = None,
+) -> Result:
+    """Go on with a run that was stopped or killed, for `steps` or `duration` more.
+
+    With neither, it uses up what is left of its budget. `keep` adds that to the job, for this
+    time. A run that was started with `apply` and `measure` needs them again.
+    """
+    registry = registry or load_registry()
+    more = Job.parse({"steps": steps, "duration": duration, "keep": keep}, registry)
+    with Interrupts() as interrupts, contextlib.ExitStack() as stack:
+        session = stack.enter_context(Session.open(Path(run_dir), registry))
+        job, space, baseline = session.job, session.space, session.baseline
+        if session.driver is not None:
+            raise AbobError(
+                f"the run in {session.run_dir} is one of `abob {session.driver['command']}`; "
+                "go on with `abob resume`"
+            )
+        if result := prolong(session, more, registry):
+            return result
+        if job.adapter is not None:
+            connection = interrupts.during(lambda: stack.enter_context(open_site(job, registry)))
+        elif apply is None and measure is None:
+            raise AbobError(
+                f"the run in {session.run_dir} has no adapter; go on with `abob ask`, or from "
+                "Python with resume(run_dir, apply=..., measure=...)"
+            )
+        else:
+            connection = _connect_callbacks(
+                job, registry, Callbacks(space, apply, measure, baseline)
+            )
+        if connection.simulation is not None and connection.space().state() != space.state():
+            raise AbobError(f"the arms of {job.adapter!r} are no longer the run's; start a new run")
+        system = take_charge(connection, stack, interrupts)
+        now = tuned_part(system.baseline, space) if isinstance(system, LiveSystem) else None
+        if now != baseline:
+            _warn(
+                f"the system now has {show_config(now or {})}, and will be left so; gains are "
+                "still measured against the run's first baseline"
+            )
+        session.progress = progress
+        session.start(more.steps, more.duration)
+        return _run_here(session, system, interrupts, connection.simulation)
+
+
+def _run_here(
+    session: Session,
+    system: LiveSystem | SimulatedSystem,
+    interrupts: Interrupts,
+    simulation: Simulation | None,
+) -> Result:
+    host = ThisHost(system, session.planner.checks(None))
+    return carry_out(session, Orchestrator(session, host, interrupts), interrupts, simulation)
+
+
+def prolong(session: Session, more: Job, registry: Registry) -> Result | None:
+    """Take on the `keep` of `more`. If the run has finished and `more` adds nothing, its result."""
+    if more.keep:
+        if not (session.baseline and session.job.confirm):
+            raise AbobError("keep needs a run with a baseline and a confirmation")
+        session.job = replace(session.job, keep=True)
+    spent = more.steps is None and more.duration is None and not more.keep and session.done()
+    if spent and (result := read_result(session.run_dir, registry=registry)).finished:
+        _warn("the run has used up its budget; give --steps or --duration for more")
+        return result
+    return None
+
+
+def new_job(job: Job, registry: Registry) -> Job:
+    """Check what can be checked at once, and give the job its seed and its folder."""
+    job.check_learner(registry)
+    seed = fresh_seed() if job.seed is None else job.seed
+    return replace(job, seed=seed, run_dir=new_run_dir(job.run_dir))
+
+
+def new_session(
+    job: Job,
+    registry: Registry,
+    space: Space,
+    metrics: Sequence[Metric],
+    baseline: Config | None,
+    simulation: Simulation | None = None,
+    driver: State | None = None,
+) -> Session:
+    """Start the run of a job from `new_job`. With no limit of its own, it gets the adapter's."""
+    if job.steps is None and job.duration is None and job.adapter is not None:
+        limit = applier_plugin(job, registry).duration
+        job = replace(job, steps=simulation.length() if simulation else None, duration=limit)
+    if job.keep and not baseline:
+        raise AbobError("keep needs a live system and its baseline, to confirm the gain")
+    return Session.create(job, registry, space, metrics, baseline, simulation is not None, driver)
+
+
+def _warn(message: str) -> None:
+    logging.getLogger("abob").warning("%s", message)
+
+
+def _connect_callbacks(job: Job, registry: Registry, callbacks: Callbacks) -> Connection:
+    for name in ("knobs", "arms", "reward", "window"):
+        if getattr(job, name) != getattr(Job(), name):
+            raise AbobError(f"{name} goes with an adapter, not with a Space, apply and measure")
+    warn_of_unused(job, registry, ())
+    return Connection(job, registry, callbacks, callbacks)
+
+
+def take_charge(
+    site: Connection, stack: contextlib.ExitStack, interrupts: Interrupts
+) -> LiveSystem | SimulatedSystem:
+    """Prepare a connection, and hold its knobs until `stack` closes."""
+    interrupts.during(site.prepare)
+    if site.simulation is not None:
+        return SimulatedSystem(site.simulation, site.judge())
+    return stack.enter_context(site.hold(interrupts))

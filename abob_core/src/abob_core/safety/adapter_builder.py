@@ -1,0 +1,57 @@
+"""Builds the applier and the reward source that a job names."""
+
+import contextlib
+from pathlib import Path
+from typing import Any, TypeVar
+
+from abob_core.errors import AbobError
+from abob_core.job.job import Job
+from abob_core.learn.seeds import Stream, generator
+from abob_core.plugin.descriptors import ApplierPlugin, Descriptor
+from abob_core.plugin.options import instantiate
+from abob_core.plugin.registry import Registry
+from abob_core.plugin.system_protocols import Applier, Simulation, SystemContext
+
+T = TypeVar("T")
+
+
+def applier_plugin(job: Job, registry: Registry) -> ApplierPlugin:
+    """Return the descriptor of the job's adapter."""
+    if job.adapter is None:
+        choices = ", ".join(registry.names(ApplierPlugin)) or "none is installed"
+        raise AbobError(f"name the system to tune with --adapter ({choices}), or give a job file")
+    return registry.get(ApplierPlugin, job.adapter)
+
+
+def build(plugin: Descriptor, job: Job) -> Any:
+    """Call the factory of an applier or a reward source."""
+    context = SystemContext(
+        options=instantiate(plugin.options, plugin.name, job.options.get(plugin.name, {})),
+        knobs=job.named_knobs,
+        arms=job.arms,
+        metric=job.metric,
+        direction=job.direction,
+        rng=generator(job.seed or 0, Stream.SYSTEM),
+        directory=job.directory or Path(),
+    )
+    return plugin.factory(context)
+
+
+def build_applier(job: Job, registry: Registry) -> Applier | Simulation:
+    """Build the job's applier, without entering it."""
+    built = build(applier_plugin(job, registry), job)
+    if not isinstance(built, Applier | Simulation):
+        raise AbobError(f"the adapter {job.adapter!r} needs the methods knobs, read and apply")
+    return built
+
+
+def entered(stack: contextlib.ExitStack, part: T) -> T:
+    """Enter `part` if it is a context manager. It cannot swallow an error on leaving."""
+    if isinstance(part, contextlib.AbstractContextManager):
+        part.__enter__()
+
+        def leave(*failure: Any) -> None:
+            part.__exit__(*failure)
+
+        stack.push(leave)
+    return part

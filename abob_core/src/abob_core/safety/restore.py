@@ -1,0 +1,146 @@
+"""Undoes what a journal records, in any process."""
+
+import contextlib
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, cast
+
+from abob_core.errors import AbobError
+from abob_core.job.job import Job
+from abob_core.plugin.registry import Registry, load_registry
+from abob_core.plugin.system_protocols import Applier
+from abob_core.runlog.schema import DATABASE
+from abob_core.safety.adapter_builder import build_applier, entered
+from abob_core.safety.host_identity import here
+from abob_core.safety.journal import Entry, Journal, journal_paths
+from abob_core.safety.locks import Locks, in_use
+from abob_core.safety.originals import put_back, target_of
+
+_log = logging.getLogger("abob")
+
+
+@dataclass(frozen=True)
+class Restoration:
+    """What became of one journal. It stays on disk while anything has `failed`."""
+
+    journal: Path
+    restored: Mapping[str, Any] = field(default_factory=dict)
+    stale: Mapping[str, Any] = field(default_factory=dict)
+    """Originals from before a reboot, which were dropped and not written."""
+    failed: Mapping[str, str] = field(default_factory=dict)
+    """The reason, for each setting that is not back."""
+    originals: Mapping[str, Any] = field(default_factory=dict)
+
+
+def restore(
+    path: str | os.PathLike[str] | None = None, *, registry: Registry | None = None
+) -> list[Restoration]:
+    """Put back the originals that killed runs left. Running it twice does no harm.
+
+    `path` is one journal, or a run folder whose journal is wanted. By default, all of this
+    user's journals are restored, but for those of tuners that are still running.
+    """
+    registry = registry or load_registry()
+    chosen = None if path is None else Path(os.path.abspath(path))
+    one_file = chosen is not None and (chosen.is_file() or chosen.suffix == ".json")
+    results = []
+    for candidate in [chosen] if chosen and one_file else journal_paths():
+        try:
+            journal = Journal.read(candidate)
+            if chosen is None and in_use(journal.keys):
+                _log.warning("left alone, as its tuner is running: %s", journal.path)
+            elif chosen is None or one_file or _belongs(journal, chosen):
+                with Locks() as locks:
+                    results.append(undo(journal, locks, registry))
+        except FileNotFoundError:
+            continue
+        except AbobError as error:
+            results.append(Restoration(candidate, failed={"the journal": str(error)}))
+    if chosen and not results:
+        if not (one_file or (chosen / DATABASE).exists()):
+            raise AbobError(f"{chosen} is not a journal or a run folder; name one, or nothing")
+        warn_of_stranded()
+    return results
+
+
+def warn_of_stranded() -> None:
+    """Warn of the journals that dead runs left, since their systems may still be mis-tuned."""
+    for path in journal_paths():
+        with contextlib.suppress(FileNotFoundError, AbobError):
+            if not in_use((journal := Journal.read(path)).keys):
+                _log.warning(
+                    "the run in %s may have left %s mis-tuned; run `abob restore`",
+                    journal.job.get("run_dir"),
+                    ", ".join(entry.name for entry in journal.entries[:8]),
+                )
+
+
+def _belongs(journal: Journal, run_dir: Path) -> bool:
+    return os.path.realpath(journal.job.get("run_dir") or "/") == os.path.realpath(run_dir)
+
+
+def undo(journal: Journal, locks: Locks, registry: Registry) -> Restoration:
+    """Restore the entries that belong here, and leave only the rest in the journal."""
+    locks.take(journal.keys)
+    try:
+        # Its watchdog may have been at work while we waited for the locks.
+        journal = Journal.read(journal.path)
+    except FileNotFoundError:
+        return Restoration(journal.path)
+    now, then = here(), journal.where
+    stale, failed, due = {}, {}, []
+    for entry in journal.entries:
+        if not now.same_host(then):
+            failed[entry.name] = f"it was read on the host {then.host}; restore it there"
+        elif now.boot != then.boot and not entry.target.lasting:
+            stale[entry.name] = entry.original
+        elif now.boot == then.boot and entry.target.namespaced and now.namespace != then.namespace:
+            failed[entry.name] = (
+                f"it was read in the network namespace {then.namespace.partition('#')[0]}; "
+                "restore it there, or delete the journal if that is gone"
+            )
+        else:
+            due.append(entry)
+    if due:
+        failed |= _write(journal, due, registry)
+    prune(journal, failed)
+    restored = {entry.name: entry.original for entry in due if entry.name not in failed}
+    return Restoration(
+        journal.path, restored, stale, failed, {e.name: e.original for e in journal.entries}
+    )
+
+
+def prune(journal: Journal, failed: Mapping[str, str]) -> None:
+    """Keep in the journal only the settings that are not back."""
+    left = [entry for entry in journal.entries if entry.name in failed]
+    if not left:
+        journal.remove()
+    elif len(left) < len(journal.entries):
+        # On a full disk, the longer journal serves as well.
+        with contextlib.suppress(AbobError):
+            replace(journal, entries=left).write()
+
+
+def rebuild(journal: Journal, registry: Registry) -> tuple[Job, Applier]:
+    """Build the journal's applier again."""
+    job = Job.parse(journal.job, registry)
+    return job, cast(Applier, build_applier(job, registry))
+
+
+def _write(journal: Journal, due: Sequence[Entry], registry: Registry) -> dict[str, str]:
+    try:
+        job, built = rebuild(journal, registry)
+        with contextlib.ExitStack() as stack:
+            applier = entered(stack, built)
+            moved = {
+                entry.name: f"it was read from {dict(entry.target.place)}, which is not there now"
+                for entry in due
+                if dict(target_of(applier, entry.name, job).place) != entry.target.place
+            }
+            originals = {entry.name: entry.original for entry in due if entry.name not in moved}
+            return moved | (put_back(applier, originals) if originals else {})
+    except Exception as error:
+        return {entry.name: str(error) for entry in due}

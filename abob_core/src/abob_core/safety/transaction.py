@@ -1,0 +1,106 @@
+"""Every write to a live system goes through here, and so does the last one, which undoes them."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Mapping
+from typing import Any, Self
+
+from abob_core.errors import AbobError, Refused
+from abob_core.plugin.system_protocols import Applier, Snapshots
+from abob_core.safety.originals import put_back, read_knobs, show_failures, snapshot
+from abob_core.safety.protection import Protection
+from abob_core.space.knobs import Config
+
+_FRESH = 0.02
+"""For how many seconds one look at the knobs serves."""
+
+
+class Interference(AbobError):
+    """Someone else changed a knob."""
+
+
+class Transaction:
+    """Applies configurations, watches for other writers, and restores the originals on leaving."""
+
+    def __init__(self, applier: Applier, protection: Protection | None) -> None:
+        self._applier = applier
+        self._protection = protection
+        self._snapshots = isinstance(applier, Snapshots)
+        try:
+            self.baseline = read_knobs(applier)
+        except BaseException:
+            if protection is not None:
+                protection.prune({})
+            raise
+        if protection is None:
+            self._originals = snapshot(applier)
+        else:
+            self._originals = {entry.name: entry.original for entry in protection.journal.entries}
+        self._expected: Mapping[str, Any] | None = dict(self._originals)
+        self._fresh_until = 0.0
+        self._written = False
+        self._foreign: set[str] = set()
+
+    def apply(self, config: Mapping[str, Any]) -> Config:
+        """Set these knobs, with the rest at the baseline. Return the values that took effect."""
+        if self._protection is not None:
+            self._protection.watchdog.ensure()
+        if time.monotonic() > self._fresh_until:
+            self.verify()
+        wanted = {**self.baseline, **config}
+        self._expected, self._written, self._fresh_until = None, True, 0.0
+        if not (self._snapshots and wanted == self.baseline):
+            self._applier.apply(wanted)
+        # The baseline may be a state that no write of the knobs can reach, such as an unset one.
+        elif failed := put_back(self._applier, self._originals):
+            raise Refused(show_failures(failed))
+        effective = read_knobs(self._applier)
+        self._expected = snapshot(self._applier) if self._snapshots else effective
+        return {name: effective.get(name, value) for name, value in config.items()}
+
+    def verify(self) -> None:
+        """Raise `Interference` if a setting is not as we left it. The new value then stays."""
+        if self._expected is None:
+            return
+        now = snapshot(self._applier)
+        theirs = {name: now[name] for name in now if now[name] != self._expected.get(name)}
+        self._expected, self._fresh_until = now, time.monotonic() + _FRESH
+        if theirs:
+            self._originals.update(theirs)
+            self._foreign.update(theirs)
+            if self._protection is not None:
+                self._protection.adopt(theirs)
+            changes = ", ".join(f"{name} to {value!r}" for name, value in theirs.items())
+            raise Interference(
+                f"someone else changed {changes}, so the run stopped and left that alone; "
+                "stop the other writer, then resume"
+            )
+
+    def keep(self, config: Mapping[str, Any]) -> None:
+        """Leave this configuration in place for good."""
+        self.apply(config)
+        self._written = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
+        failed = {}
+        if self._written and self._originals:
+            with contextlib.suppress(Exception):
+                self.verify()
+            failed = put_back(self._applier, self._originals)
+        # Someone else's value may not stand beside the originals, and it is not ours to undo.
+        if lost := {name: failed.pop(name) for name in self._foreign & failed.keys()}:
+            logging.getLogger("abob").warning("someone else's change: %s", show_failures(lost))
+        advice = "set them by hand"
+        if self._protection is not None:
+            self._protection.prune(failed)
+            advice = (
+                f"the journal {self._protection.journal.path} stays, so mend that or set them by "
+                "hand, and run `abob restore`"
+            )
+        if failed:
+            cause = f"{error}. Then abob " if isinstance(error, Exception) else ""
+            raise AbobError(f"{cause}{show_failures(failed, self._originals)}; {advice}") from error

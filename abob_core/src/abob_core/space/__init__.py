@@ -1,0 +1,1 @@
+"""Knobs, configurations, and how people write them."""

@@ -1,0 +1,1 @@
+"""Says a result to a person, or to a shell."""
