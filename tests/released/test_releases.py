@@ -1,0 +1,43 @@
+"""What was released keeps working: its names, and the choices that a seed gives."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import pytest
+
+from harness import ROOT, require, require_programs
+
+HERE = Path(__file__).parent
+RELEASE = "09865c5"
+
+
+def output_of(script, *path):
+    env = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, [*path, ROOT / "tests"]))}
+    return subprocess.check_output([sys.executable, HERE / script], env=env, text=True)
+
+
+@pytest.mark.parametrize(
+    "listing", sorted(ROOT.glob("tests/fixtures/interface-*.txt")), ids=lambda path: path.stem
+)
+def test_nothing_that_was_released_is_missing(listing):
+    released = listing.read_text().splitlines()
+    assert len(released) > 1000
+    assert sorted({*released} - {*output_of("interface.py").splitlines()}) == []
+
+
+def test_a_seed_gives_the_choices_of_the_released_code(tmp_path):
+    """Both run here, since the model's choices depend on how this processor rounds."""
+    require_programs("git")
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+    require(archive.returncode == 0, f"needs a git checkout with the commit {RELEASE}")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
+        tar.extractall(tmp_path, filter="data")
+    sources = [tmp_path / "abob_core/src", *tmp_path.glob("*/*/src")]
+    then, now = json.loads(output_of("choices.py", *sources)), json.loads(output_of("choices.py"))
+    assert list(tmp_path.glob("abob_core/src/abob_core/__pycache__/tuner*")), "it ran the release"
+    assert {name: now[name] for name in then} == then
