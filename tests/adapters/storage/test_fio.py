@@ -148,7 +148,8 @@ def test_no_job_outlives_a_tuner_that_is_killed(fio, tmp_path):
         with contextlib.suppress(psutil.Error):
             family = psutil.Process(tuner.pid).children(recursive=True)
             opened = [file for p in family for file in p.open_files() if "$data" in file.path]
-            return len(opened) == 2 and family
+            # When two jobs race to open one file, fio keeps the loser's first descriptor too.
+            return len(opened) >= 2 and family
 
     def alive(process):
         with contextlib.suppress(psutil.NoSuchProcess):
