@@ -1,3 +1,4 @@
+import signal
 import subprocess
 import sys
 
@@ -5,7 +6,7 @@ import psutil
 import pytest
 
 from abob_core import AbobError, run_command
-from harness import eventually
+from harness import eventually, require_programs
 
 
 def gone(pid_file):
@@ -55,3 +56,53 @@ def test_a_command_dies_with_a_killed_tuner(tmp_path):
         assert not gone(tmp_path / "pid")
         tuner.kill()
     eventually(lambda: gone(tmp_path / "pid"))
+
+
+def test_a_daemon_that_a_failed_command_started_outlives_the_end_of_another(tmp_path):
+    run_command("setsid sleep 600 & echo $! > pid; exit 1", timeout=60, directory=tmp_path)
+    assert run_command("sleep 600", timeout=0.01).status is None
+    assert not gone(tmp_path / "pid")
+    psutil.Process(int((tmp_path / "pid").read_text())).kill()
+
+
+STRAY = "sh -c 'echo $$ > pid; exec sleep 600' > /dev/null 2>&1"
+ESCAPES = {
+    "group": f"timeout 600 {STRAY} &",
+    "session": f"setsid {STRAY} &",
+    "parent and environment": f"env -i setsid --fork {STRAY};",
+    "limits": f"setsid prlimit --locks=unlimited {STRAY} &",
+}
+
+
+@pytest.fixture(params=ESCAPES)
+def escape(request):
+    """The start of a command, which goes on once a process has left it behind."""
+    require_programs("timeout", "setsid", "prlimit")
+    return f"{ESCAPES[request.param]} until [ -s pid ]; do sleep 0.01; done"
+
+
+def test_what_left_a_command_is_gone_by_the_time_that_it_is_cut_short(escape, tmp_path):
+    assert run_command(f"{escape}; yes", timeout=600, directory=tmp_path).status is None
+    assert gone(tmp_path / "pid")
+
+
+def test_what_left_a_command_is_gone_by_the_time_that_an_interrupt_is_raised(escape, tmp_path):
+    previous = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_command(f"{escape}; kill -USR1 $PPID; sleep 600", timeout=600, directory=tmp_path)
+    finally:
+        signal.signal(signal.SIGUSR1, previous)
+    assert gone(tmp_path / "pid")
+
+
+def test_what_left_a_command_dies_with_a_killed_tuner(escape, tmp_path):
+    script = "import sys, abob_core; abob_core.run_command(sys.argv[1], timeout=600)"
+    command = f"{escape}; kill -KILL $PPID; sleep 600"
+    assert subprocess.run([sys.executable, "-c", script, command], cwd=tmp_path).returncode == -9
+    eventually(lambda: gone(tmp_path / "pid"))
+
+
+def test_a_command_that_a_signal_killed_has_not_finished(tmp_path):
+    run_command("sleep 600 & echo $! > pid; kill -KILL $$", timeout=600, directory=tmp_path)
+    assert gone(tmp_path / "pid")

@@ -5,16 +5,31 @@ import os
 import selectors
 import signal
 import subprocess
+import sys
 import time
 from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 from abob_core.errors import AbobError
+from abob_core.plugin import offspring
 
 OUTPUT_LIMIT = 16 * 2**20
-_SENTINEL = ["/bin/sh", "-c", "trap '' HUP INT TERM; read -r _; kill -s KILL 0"]
-"""Leads the command's process group, and kills it when its input closes: when the tuner dies."""
+_SENTINEL = ["/bin/sh", "-c", "trap '' HUP INT TERM; read -r _; \"$@\"; kill -s KILL 0", "sh"]
+"""Leads the command's process group. When its input closes, as when the tuner dies, it runs its
+arguments and kills the group."""
+
+
+class Ledger(Protocol):
+    """Keeps the marks of unfinished commands, where they outlive this process."""
+
+    def note_command(self, mark: int, *, unfinished: bool) -> None:
+        """Enter a command, or strike it out."""
+
+
+LEDGER: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
 
 
 @dataclass(frozen=True)
@@ -38,42 +53,56 @@ def run_command(
 ) -> CommandResult:
     """Run shell text, or a list of arguments, with `env` added to the environment.
 
-    Its whole process group is killed after `timeout` seconds, past 16 MiB of output, or if this
-    process is interrupted or killed. What a finished command left in the background lives on.
+    It is killed, with all that it started, after `timeout` seconds, past 16 MiB of output, or if
+    this process is interrupted or killed. What a finished command left in the background lives on.
     """
     quiet, pipe = subprocess.DEVNULL, subprocess.PIPE
+    mark = offspring.new_mark()
+    ending = [sys.executable, offspring.__file__, str(mark)] if mark else []
     with subprocess.Popen(
-        _SENTINEL, stdin=pipe, stdout=quiet, stderr=quiet, process_group=0
+        [*_SENTINEL, *ending], stdin=pipe, stdout=quiet, stderr=quiet, process_group=0
     ) as lead:
+        _note(mark, unfinished=True)
         try:
-            process = subprocess.Popen(
-                command,
-                shell=isinstance(command, str),
-                stdin=quiet,
-                stdout=pipe,
-                stderr=pipe,
-                cwd=directory,
-                env={**os.environ, **(env or {})},
-                process_group=lead.pid,
-            )
+            with offspring.marking(mark):
+                process = subprocess.Popen(
+                    command,
+                    shell=isinstance(command, str),
+                    stdin=quiet,
+                    stdout=pipe,
+                    stderr=pipe,
+                    cwd=directory,
+                    env={**os.environ, **(env or {})},
+                    process_group=lead.pid,
+                )
         except (OSError, ValueError) as error:
+            _note(mark, unfinished=False)
             raise AbobError(f"cannot start the command: {error}") from error
         with process:
             cut_short: str | None = "was interrupted"
+            left = []
             try:
                 output, cut_short = _collect(process, timeout)
             finally:
-                if cut_short:
+                # One that a signal killed has not finished either.
+                if cut_short or process.returncode < 0:
+                    left = offspring.end(mark) if mark else []
                     with contextlib.suppress(ProcessLookupError):
                         os.killpg(lead.pid, signal.SIGKILL)
                     process.kill()
                 lead.kill()
+                _note(mark, unfinished=bool(left))
     stdout, stderr = (data.decode(errors="replace") for data in output)
     if cut_short or not process.returncode:
         return CommandResult(stdout, stderr, None if cut_short else 0, cut_short)
     last_words = " ".join(stderr.strip().splitlines()[-2:])[-300:]
     failure = f"exited with status {process.returncode}" + (last_words and f": {last_words}")
     return CommandResult(stdout, stderr, process.returncode, failure)
+
+
+def _note(mark: int | None, *, unfinished: bool) -> None:
+    if mark and (ledger := LEDGER.get()):
+        ledger.note_command(mark, unfinished=unfinished)
 
 
 def _collect(

@@ -1,7 +1,8 @@
 """One lock file for each knob, shared by all of the host's users.
 
 The kernel drops a lock when its last holder dies. The file stays, and names the journal that
-the dead tuner left, so that the next finds it whatever its own state folder is.
+the dead tuner left and the commands that it had under way, so that the next finds them whatever
+its own state folder is.
 """
 
 import contextlib
@@ -16,21 +17,25 @@ from typing import Any, Self
 import psutil
 
 from abob_core.errors import AbobError
+from abob_core.plugin import offspring
+from abob_core.plugin.shell import LEDGER
 
 _RESTORE_WAIT = 30.0
 """Seconds to wait for a watchdog that holds the lock of a dead tuner."""
 
 
 class Locks:
-    """The knobs that this process holds."""
+    """The knobs that this process holds. While it is entered, it is the ledger of commands."""
 
     def __init__(self, descriptors: Mapping[str, int] | None = None) -> None:
         self.descriptors = dict(descriptors or {})
 
     def __enter__(self) -> Self:
+        self._outer = LEDGER.set(self)
         return self
 
     def __exit__(self, *_: object) -> None:
+        LEDGER.reset(self._outer)
         for key, descriptor in self.descriptors.items():
             if not os.path.lexists(_note(descriptor).get("journal", "")):
                 with contextlib.suppress(OSError):
@@ -58,6 +63,22 @@ class Locks:
         """Leave word for whoever holds the knobs next."""
         for descriptor in self.descriptors.values():
             _annotate(descriptor, journal=str(journal))
+
+    def note_command(self, mark: int, *, unfinished: bool) -> None:
+        """Leave word of a command that may yet write the knobs, or take it back."""
+        for descriptor in self.descriptors.values():
+            others = _commands(descriptor) - {mark}
+            _annotate(descriptor, commands=[*others, mark] if unfinished else [*others])
+
+    def end_commands(self) -> str | None:
+        """End what is left of any holder's unfinished commands. If some of it stays, say so."""
+        left = []
+        for mark in set().union(*map(_commands, self.descriptors.values())):
+            left += (survivors := offspring.end(mark))
+            self.note_command(mark, unfinished=bool(survivors))
+        if left:
+            return f"process {left[0]}, of an unfinished command, cannot be ended and may yet write"
+        return None
 
 
 def in_use(keys: Iterable[str]) -> bool:
@@ -120,6 +141,12 @@ def _annotate(descriptor: int, **facts: object) -> None:
     # Another user's file can be locked but not written, and the lock alone excludes.
     with contextlib.suppress(OSError):
         os.pwrite(descriptor, text.ljust(os.fstat(descriptor).st_size), 0)
+
+
+def _commands(descriptor: int) -> set[int]:
+    # Another user must not get to choose which of our processes are killed.
+    mine = os.fstat(descriptor).st_uid == os.geteuid()
+    return set(_note(descriptor).get("commands", [])) if mine else set()
 
 
 def _alive(pid: object) -> bool:

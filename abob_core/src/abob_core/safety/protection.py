@@ -23,8 +23,9 @@ _log = logging.getLogger("abob")
 class Protection:
     """What outlives the tuner, should it be killed."""
 
-    def __init__(self, journal: Journal, watchdog: Watchdog) -> None:
+    def __init__(self, journal: Journal, locks: Locks, watchdog: Watchdog) -> None:
         self.journal = journal
+        self.locks = locks
         self.watchdog = watchdog
 
     def adopt(self, values: Mapping[str, Any]) -> None:
@@ -79,7 +80,7 @@ def protect(applier: Applier, job: Job, registry: Registry) -> Iterator[Protecti
             except BaseException:
                 journal.remove()
                 raise
-            yield Protection(journal, watchdog)
+            yield Protection(journal, locks, watchdog)
         finally:
             watchdog.dismiss()
 

@@ -85,6 +85,7 @@ def _belongs(journal: Journal, run_dir: Path) -> bool:
 def undo(journal: Journal, locks: Locks, registry: Registry) -> Restoration:
     """Restore the entries that belong here, and leave only the rest in the journal."""
     locks.take(journal.keys)
+    threat = locks.end_commands()
     try:
         # Its watchdog may have been at work while we waited for the locks.
         journal = Journal.read(journal.path)
@@ -106,6 +107,8 @@ def undo(journal: Journal, locks: Locks, registry: Registry) -> Restoration:
             due.append(entry)
     if due:
         failed |= _write(journal, due, registry)
+    if threat:
+        failed = {entry.name: threat for entry in due} | failed
     prune(journal, failed)
     restored = {entry.name: entry.original for entry in due if entry.name not in failed}
     return Restoration(

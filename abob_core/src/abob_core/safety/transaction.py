@@ -88,9 +88,12 @@ class Transaction:
     def __exit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
         failed = {}
         if self._written and self._originals:
+            threat = self._protection.locks.end_commands() if self._protection else None
             with contextlib.suppress(Exception):
                 self.verify()
             failed = put_back(self._applier, self._originals)
+            if threat:
+                failed = dict.fromkeys(self._originals, threat) | failed
         # Someone else's value may not stand beside the originals, and it is not ours to undo.
         if lost := {name: failed.pop(name) for name in self._foreign & failed.keys()}:
             logging.getLogger("abob").warning("someone else's change: %s", show_failures(lost))
