@@ -48,11 +48,16 @@ class Locks:
         for key in sorted(names.keys() - self.descriptors.keys()):
             try:
                 descriptor = self.descriptors[key] = _take(_path(key), names[key])
-                _annotate(descriptor, pid=os.getpid())
+                _annotate(descriptor, pid=os.getpid(), pid_namespace=_pid_namespace())
             except OSError as error:
                 raise AbobError(
                     f"cannot lock {names[key]} with {_path(key)}: {error.strerror}"
                 ) from error
+
+    def outlive_tuner(self) -> None:
+        """Say that the knobs are held only until they are restored, which is worth waiting for."""
+        for descriptor in self.descriptors.values():
+            _annotate(descriptor, pid=None)
 
     def journals(self) -> set[Path]:
         """Return the journals that earlier holders named."""
@@ -82,13 +87,13 @@ class Locks:
 
 
 def in_use(keys: Iterable[str]) -> bool:
-    """Say whether a living tuner has left its name on any of these knobs."""
+    """Say whether a living tuner holds any of these knobs."""
     for key in keys:
         with contextlib.suppress(OSError):
             descriptor = os.open(_path(key), os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-            holder = _note(descriptor).get("pid")
+            tuner = _living_tuner(descriptor)
             os.close(descriptor)
-            if _alive(holder):
+            if tuner:
                 return True
     return False
 
@@ -109,10 +114,14 @@ def _take(path: Path, name: str) -> int:
                 return descriptor
         except (BlockingIOError, FileNotFoundError):
             pass
-        holder = _note(descriptor).get("pid")
+        tuner = _living_tuner(descriptor)
         os.close(descriptor)
-        if _alive(holder) or time.monotonic() > deadline:
-            raise AbobError(f"another tuner (process {holder}) holds {name}; stop it first")
+        if tuner:
+            raise AbobError(f"another tuner ({tuner}) holds {name}; stop it first")
+        if time.monotonic() > deadline:
+            raise AbobError(
+                f"another tuner or its watchdog holds {name}; `fuser {path}` names the process"
+            )
         time.sleep(0.05)
 
 
@@ -147,6 +156,25 @@ def _commands(descriptor: int) -> set[int]:
     # Another user must not get to choose which of our processes are killed.
     mine = os.fstat(descriptor).st_uid == os.geteuid()
     return set(_note(descriptor).get("commands", [])) if mine else set()
+
+
+def _living_tuner(descriptor: int) -> str | None:
+    """Name the tuner that holds the lock, given a descriptor that is about to be closed."""
+    # Process ids are reused, so one counts only for as long as the kernel keeps the lock.
+    with contextlib.suppress(BlockingIOError):
+        fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        return None
+    note, ours = _note(descriptor), _pid_namespace()
+    if (pid := note.get("pid")) and note.get("pid_namespace", ours) != ours:
+        return f"process {pid} of another PID namespace"
+    return f"process {pid}" if _alive(pid) else None
+
+
+def _pid_namespace() -> str:
+    try:
+        return os.readlink("/proc/self/ns/pid")
+    except OSError:
+        return ""
 
 
 def _alive(pid: object) -> bool:

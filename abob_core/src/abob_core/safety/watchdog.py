@@ -98,6 +98,7 @@ def main() -> None:
     while os.getppid() == tuner and not _readable(sys.stdin.fileno(), 0.2):
         pass
     with Locks(json.loads(sys.argv[4])) as locks:
+        locks.outlive_tuner()
         for attempt in range(_ATTEMPTS):
             time.sleep(attempt / 2)
             result = undo(journal, locks, registry)
