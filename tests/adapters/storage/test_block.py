@@ -1,6 +1,7 @@
 """The real kernel, on a loop device of each test's own."""
 
 import contextlib
+import math
 import os
 import signal
 import subprocess
@@ -63,6 +64,25 @@ class Loop:
         """Return the requests and the sectors that have been read."""
         fields = (self.queue.parent / "stat").read_text().split()
         return int(fields[0]), int(fields[2])
+
+    def takes_more_than(self, requests, samples=math.inf):
+        """Watch the requests in flight, under a load that would fill the queue."""
+        load = ["fio", "--name=deep", f"--filename=/dev/{self.name}", "--rw=randread", "--direct=1"]
+        load += ["--ioengine=libaio", "--iodepth=128", "--iodepth_batch_submit=128"]
+        load += ["--iodepth_batch_complete_min=128", "--thread", "--time_based", "--runtime=10m"]
+        seen = []
+
+        def look():
+            if depth := int((self.queue.parent / "inflight").read_text().split()[0]):
+                seen.append(depth)
+            return depth > requests or len(seen) >= samples
+
+        with subprocess.Popen(load, stdout=subprocess.DEVNULL) as fio:
+            try:
+                eventually(look)
+            finally:
+                fio.kill()
+        return max(seen) > requests
 
     @property
     def count_requests(self):
@@ -152,6 +172,55 @@ def test_settings_that_are_not_tuned_do_not_drift_from_round_to_round(loop):
     assert loop.read("read_ahead_kb") == ORIGINALS["read_ahead_kb"]
     block.apply({"scheduler": "mq-deadline", "max_sectors_kb": 64})
     assert loop.values() == {**ORIGINALS, "max_sectors_kb": "64"}
+
+
+@pytest.mark.parametrize("scheduler", ["none", "mq-deadline"])
+def test_a_trial_does_not_inherit_the_depth_of_an_earlier_one(loop, scheduler):
+    block = loop.applier("scheduler", "nr_requests")
+    block.apply({"scheduler": "none", "nr_requests": 4})
+    assert not loop.takes_more_than(8, samples=20)
+    block.apply({"scheduler": "mq-deadline", "nr_requests": 128})
+    block.apply({"scheduler": scheduler, "nr_requests": 128})
+    assert loop.takes_more_than(64)
+
+
+@pytest.mark.parametrize("original", ["none", "mq-deadline"])
+@pytest.mark.parametrize("last", ["none", "mq-deadline"])
+def test_a_depth_that_a_killed_run_left_hidden_is_restored(loop, original, last):
+    loop.write({"scheduler": original})
+    before, saved = loop.values(), snapshot(loop.applier())
+    # As the release wrote them.
+    loop.write({"scheduler": "none", "nr_requests": 4})
+    loop.write({"scheduler": "mq-deadline"})
+    loop.write({"scheduler": last})
+    assert not loop.takes_more_than(8, samples=20)
+    assert put_back(loop.applier(), saved) == {}
+    assert loop.values() == before
+    assert loop.takes_more_than(64)
+
+
+def test_a_depth_that_the_owner_lowered_binds_only_its_own_scheduler_and_comes_back(loop):
+    loop.write({"scheduler": "none", "nr_requests": 4})
+    block = loop.applier("scheduler")
+    saved = snapshot(block)
+    block.apply({"scheduler": "mq-deadline"})
+    assert loop.takes_more_than(64)
+    assert put_back(block, saved) == {}
+    assert not loop.takes_more_than(8, samples=20)
+    command = install({"scheduler": "mq-deadline"}, BlockOptions(loop.name))
+    subprocess.run(command, shell=True, check=True)
+    assert loop.takes_more_than(64)
+
+
+def test_a_scheduler_that_udev_sets_in_mid_trial_is_left_with_the_full_depth(loop):
+    loop.write({"scheduler": "none"})
+    block = loop.applier("nr_requests")
+    block.apply({"nr_requests": 4})
+    loop.write({"scheduler": "mq-deadline"})
+    theirs = loop.values()
+    assert put_back(block, snapshot(block)) == {}
+    assert loop.values() == theirs
+    assert loop.takes_more_than(64)
 
 
 def test_reading_back_shows_what_the_kernel_rounded(loop):

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from abob_core import AbobError, Choice, Config, Int, Knob, SystemContext, Target, option
-from abob_storage.devices import SYSFS, Queue, find_device
+from abob_storage.devices import FEWEST_REQUESTS, SYSFS, Queue, find_device
 
 _KNOBS = ("scheduler", "nr_requests", "max_sectors_kb", "read_ahead_kb")
 _TUNABLES = "iosched"
@@ -20,7 +20,6 @@ _RESETS = {
     "nr_requests": (_TUNABLES,),
     "max_sectors_kb": ("read_ahead_kb",),
 }
-_FEWEST_REQUESTS = 4
 _MOST_SCHEDULED_REQUESTS = 2048
 _MOST_READ_AHEAD_KB = 2**20
 
@@ -49,6 +48,8 @@ class BlockQueue:
         }
         self._saved = [n for n in _ORDER if n in touched and (n == _TUNABLES or queue.has(n))]
         self._start: dict[str, Any] | None = None
+        # Until it has applied something itself, it may be undoing a run that it knows nothing of.
+        self._maybe_lowered = {"scheduler", "nr_requests"} <= set(self._tuned)
 
     def knobs(self) -> Sequence[Knob]:
         """Return a few values of each knob, or its limits where the user gave a range."""
@@ -73,7 +74,7 @@ class BlockQueue:
         """Write the knobs. What a write resets, and is not tuned, gets its first value again."""
         # Not taken when the applier is built: a killed run's values are restored after that.
         if self._start is None:
-            self._start = self.snapshot()
+            self._start, self._maybe_lowered = self.snapshot(), False
         wanted = {**self._start, **config}
         # Those of another scheduler keep its defaults, since ours may not suit it.
         if wanted.get("scheduler") != self._start.get("scheduler"):
@@ -96,8 +97,13 @@ class BlockQueue:
 
     def restore(self, name: str, saved: Any) -> None:
         """Write one setting, or the scheduler's own."""
+        queue = self._queue
+        if name in ("scheduler", "nr_requests"):
+            self._select(saved if name == "scheduler" else queue.scheduler())
         for file, value in (saved if name == _TUNABLES else {name: saved}).items():
-            self._queue.write(file, value)
+            queue.write(file, value)
+        if name == "nr_requests":
+            self._maybe_lowered = queue.shows_lowered_depth()
 
     def target(self, name: str) -> Target:
         """Name the device. Another disk that is later given its name has another inode."""
@@ -107,6 +113,20 @@ class BlockQueue:
         except OSError as error:
             raise AbobError(f"the block device {device.name} has gone") from error
         return Target({"device": device.name, "inode": str(inode)}, namespaced=False)
+
+    def _select(self, scheduler: int | str) -> None:
+        """Put a scheduler in force, with no limit on the driver but one that is shown.
+
+        Under `none`, `nr_requests` limits the driver itself. A change of scheduler resets the
+        number that is shown, and leaves that limit in place where nothing can read it.
+        """
+        queue, now = self._queue, self._queue.scheduler()
+        if now == scheduler and (not self._maybe_lowered or queue.shows_lowered_depth()):
+            return
+        if self._maybe_lowered or "none" in (now, scheduler):
+            queue.reset_depth()
+            self._maybe_lowered = False
+        queue.write("scheduler", scheduler)
 
     def _knob(self, name: str) -> Knob:
         queue, ranged = self._queue, self._named.get(name) is not None
@@ -123,13 +143,13 @@ class BlockQueue:
             return Choice(name, sorted({min(size, most) for size in (64, 256, 1024, 4096)}))
         ceilings = list(map(self._ceiling, self._schedulers_in_play()))
         if ranged:
-            return Int(name, min(_FEWEST_REQUESTS, *ceilings), max(ceilings))
-        counts = {max(min(ceilings) // share, _FEWEST_REQUESTS) for share in (1, 4, 16)}
+            return Int(name, min(FEWEST_REQUESTS, *ceilings), max(ceilings))
+        counts = {max(min(ceilings) // share, FEWEST_REQUESTS) for share in (1, 4, 16)}
         return Choice(name, sorted(counts))
 
     def _schedulers_in_play(self) -> Sequence[Any]:
         if "scheduler" not in self._tuned:
-            return [self._queue.read("scheduler") if self._queue.has("scheduler") else "none"]
+            return [self._queue.scheduler()]
         named = self._named.get("scheduler")
         return named.values if isinstance(named, Choice) else self._queue.schedulers()
 
@@ -144,6 +164,9 @@ def install(config: Config, options: BlockOptions) -> str:
     disk = f'"$(basename "$(realpath {shlex.quote(name)})")"' if "/" in name else shlex.quote(name)
     values = {knob: shlex.quote(str(value)) for knob, value in config.items()}
     steps = [f"cd {SYSFS}/class/block/{disk}/queue"]
+    if config.get("scheduler", "none") != "none":
+        # As in a trial, the new scheduler gets the driver's full depth.
+        steps.append("{ ! grep -qF '[none]' scheduler || cat ../mq/0/nr_tags > nr_requests; }")
     if "max_sectors_kb" in values and "read_ahead_kb" not in values:
         steps.append("ahead=$(cat read_ahead_kb)")
         values["read_ahead_kb"] = '"$ahead"'

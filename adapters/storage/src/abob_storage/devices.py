@@ -11,6 +11,7 @@ from pathlib import Path
 from abob_core import AbobError, Refused
 
 SYSFS = Path("/sys")
+FEWEST_REQUESTS = 4
 
 
 def find_device(given: str, directory: Path, sysfs: Path = SYSFS) -> Path:
@@ -85,11 +86,30 @@ class Queue:
         names = [f"iosched/{file.name}" for file in files if file.stat().st_mode & stat.S_IWUSR]
         return {name: self.read(name) for name in names}
 
+    def scheduler(self) -> int | str:
+        """Return the scheduler in force."""
+        return self.read("scheduler") if self.has("scheduler") else "none"
+
+    def shows_lowered_depth(self) -> bool:
+        """Say whether `nr_requests` is now the driver's own depth, and is below the full one."""
+        return self.scheduler() == "none" and int(self.read("nr_requests")) < self._tags()
+
+    def reset_depth(self) -> None:
+        """Give the driver its full depth, which can be done only under the scheduler `none`."""
+        if (full := self._tags()) > FEWEST_REQUESTS:
+            self.write("scheduler", "none")
+            # The kernel ignores a write of the number that it shows, true or not.
+            if self.read("nr_requests") == full:
+                self.write("nr_requests", full - 1)
+            self.write("nr_requests", full)
+
     def depth(self) -> int | None:
         """Return how many requests the hardware takes, or None if the device queues none."""
-        if not self.has("../mq/0/nr_tags"):
-            return None
-        return int(self.read("../mq/0/nr_tags")) - int(self.read("../mq/0/nr_reserved_tags"))
+        tags = self._tags()
+        return tags - int(self.read("../mq/0/nr_reserved_tags")) if tags else None
+
+    def _tags(self) -> int:
+        return int(self.read("../mq/0/nr_tags")) if self.has("../mq/0/nr_tags") else 0
 
     def _text(self, name: str) -> str:
         try:
