@@ -1,5 +1,6 @@
 """The reward source that runs a fio job file once in each window."""
 
+import logging
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -49,12 +50,14 @@ class Fio:
         return METRICS
 
     def prepare(self) -> None:
-        """Have fio check the job's options, doing no I/O."""
+        """Have fio check the job's options, doing no I/O, and warn of those that blur a metric."""
         if shutil.which("fio") is None:
             raise AbobError("fio is not on the PATH; install it, as with `apt install fio`")
         result = self._run("--parse-only", window=1.0, timeout=60.0)
         if result.failure:
             raise AbobError(f"fio rejects {self._options.fio_job}: {_complaint(result)}")
+        for caveat in self._job.caveats():
+            logging.getLogger("abob").warning("%s: %s", self._options.fio_job, caveat)
 
     def measure(self, window: float) -> Mapping[str, float]:
         """Run each job for `window` seconds."""

@@ -5,24 +5,26 @@ import json
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from abob_core import NoMeasurement
+from abob_storage.fio_schedule import Turn, counted_time, is_on, milliseconds
 
 _Stats = Mapping[str, Any]
 _PER_MS = {"clat_ns": 1e6, "lat_ns": 1e6, "clat": 1e3}
-"""Where percentiles may be, and how many of their units make a millisecond."""
+"""Where percentiles may be, and how many of their units make a millisecond. The highest counts,
+which is that of the total latency, `lat_ns`, if the report has it."""
 
 
 def read_report(output: str) -> dict[str, float]:
-    """Return the rates of all the jobs together, and the latencies of the slowest."""
+    """Return the rates of all the jobs together, and the latencies of the slowest requests."""
     jobs = _jobs(output)
     try:
         for job in jobs:
             if job.get("error"):
                 raise NoMeasurement(f"fio's job {job['jobname']}: {os.strerror(job['error'])}")
-        return _metrics(_phases(jobs))
+        return _metrics(jobs)
     except (LookupError, TypeError, AttributeError) as error:
         raise NoMeasurement(f"fio's report is not as expected: {error!r}") from error
 
@@ -35,34 +37,50 @@ def _jobs(output: str) -> Sequence[_Stats]:
     raise NoMeasurement(f"fio printed no report: {output.strip()[-200:]!r}")
 
 
-def _phases(jobs: Sequence[_Stats]) -> list[list[_Stats]]:
-    """Group the reads, writes and trims that ran at the same time."""
-    phases: list[list[_Stats]] = []
-    group = None
+def _transfers(job: _Stats) -> list[_Stats]:
+    # "mixed" is the sum of the others, and is printed with them or in their place.
+    kinds = ["mixed"] if "mixed" in job else ["read", "write", "trim"]
+    return [job[kind] for kind in kinds if job.get(kind, {}).get("io_bytes")]
+
+
+def _ended_in_ramp(job: _Stats) -> bool:
+    """Say whether `exitall` or a rate limit did that. fio then reports the ramp's I/O, untimed."""
+    options = job.get("job options", {})
+    timed = is_on(options, "ramp_time") and options.get("disable_lat") == "0"
+    return timed and any(stats.get("lat_ns", {}).get("N") == 0 for stats in _transfers(job))
+
+
+def _turns(jobs: Sequence[_Stats]) -> Iterator[Turn]:
+    group = jobs[0]["groupid"] if jobs else None
     for job in jobs:
-        options = job.get("job options", {}).keys()
-        alongside = "new_group" in options and not options & {"stonewall", "wait_for_previous"}
-        if not phases or (job["groupid"] != group and not alongside):
-            phases.append([])
+        options = job.get("job options", {})
+        # The options alone would mislead: a clone lists a stonewall that only the first obeys.
+        alongside = is_on(options, "new_group") and not is_on(options, "stonewall")
+        ramp = "0" if _ended_in_ramp(job) else options.get("ramp_time", "0")
+        yield Turn(
+            name=job["jobname"],
+            stonewall=job["groupid"] != group and not alongside,
+            wait_for=options.get("wait_for"),
+            delay=milliseconds(options.get("startdelay", "0")) or 0.0,
+            ramp=milliseconds(ramp) or 0.0,
+            runtime=max((stats["runtime"] for stats in _transfers(job)), default=0),
+        )
         group = job["groupid"]
-        # "mixed" is the sum of the others, and is printed with them or in their place.
-        kinds = ["mixed"] if "mixed" in job else ["read", "write", "trim"]
-        phases[-1] += [job[kind] for kind in kinds if job.get(kind, {}).get("io_bytes")]
-    return [phase for phase in phases if phase]
 
 
-def _metrics(phases: Sequence[Sequence[_Stats]]) -> dict[str, float]:
-    elapsed = sum(max(stats["runtime"] for stats in phase) for phase in phases)
+def _metrics(jobs: Sequence[_Stats]) -> dict[str, float]:
+    elapsed = counted_time(list(_turns(jobs)))
     if not elapsed:
         raise NoMeasurement("fio completed no I/O; lengthen --window")
-    every = [stats for phase in phases for stats in phase]
+    every = [stats for job in jobs for stats in _transfers(job)]
+    timed = [] if any(map(_ended_in_ramp, jobs)) else every + [j.get("sync", {}) for j in jobs]
     # Not io_bytes, which fio 2 gives in KiB.
     moved = sum(stats.get("bw_bytes", stats["bw"] * 1024) * stats["runtime"] for stats in every)
     return {
         "throughput": moved / elapsed / 1e6,
         "iops": sum(stats["iops"] * stats["runtime"] for stats in every) / elapsed,
-        "p50_ms": _slowest(every, "50.000000"),
-        "p99_ms": _slowest(every, "99.000000"),
+        "p50_ms": _slowest(timed, "50.000000"),
+        "p99_ms": _slowest(timed, "99.000000"),
     }
 
 
