@@ -1,6 +1,7 @@
 """The applier: knobs on one side, and whole keys on the other."""
 
 import contextlib
+import logging
 import os
 import shlex
 from collections.abc import Sequence
@@ -38,21 +39,26 @@ class Sysctl:
             if (first.field is None) != (name.field is None):
                 raise AbobError(f"tune {name.spelling} either whole or by its fields, not both")
         quirks.check_tunable(list(names))
-        # A key is written before those that it resets.
-        self._names = sorted(names.values(), key=lambda name: not quirks.dependants(name.key))
-        patterns = (pattern for key in names for pattern in quirks.dependants(key))
-        self._keys = [name.key for name in self._names]
-        self._dependants = [key for pattern in patterns for key in self._tree.settings(pattern)]
+        reach = {key: self._reach(key) for key in names}
+        reach |= {other: self._reach(other) for others in reach.values() for other in others}
+        # A key is written before those that it resets, all of which reach fewer than it does.
+        self._keys = sorted(reach, key=lambda key: -len(reach[key]))
+        self._names = [names[key] for key in self._keys if key in names]
+        self._dependants: dict[str, Any] = {key: None for key in reach if key not in names}
+        """The last known value of each key that is saved only because a knob resets it."""
 
     def knobs(self) -> Sequence[Knob]:
         """Return the user's knobs, checked."""
         return [checked_knob(self._tree, label, knob) for label, knob in self._knobs.items()]
 
     def prepare(self) -> None:
-        """Check that every key can be written."""
-        for key in self._keys:
-            self._tree.check_setting(key)
-            self._tree.check_permission(key)
+        """Check that every key can be written, and warn of those that act in part or for good."""
+        for name in self._names:
+            self._tree.check_setting(name.key)
+            self._tree.check_permission(name.key)
+        for label in self._knobs:
+            if caveat := quirks.caveat(Name.parse(label)):
+                logging.getLogger("abob").warning("%s %s", label, caveat)
 
     def read(self) -> Config:
         """Return the knobs, and the other fields of a vector that is tuned by field."""
@@ -80,14 +86,19 @@ class Sysctl:
             self._write(key, value)
 
     def snapshot(self) -> dict[str, Any]:
-        """Return whole keys, then their dependants. A key that has gone is None."""
+        """Return whole keys and their dependants. A tuned key that has gone is None."""
         saved: dict[str, Any] = {}
-        for key in [*self._keys, *self._dependants]:
+        for key in dict.fromkeys([*self._keys, *self._dependants]):
             pair = quirks.pair_of(key)
             saved[pair or key] = (
                 list(map(self._look, quirks.PAIRS[pair])) if pair else self._look(key)
             )
-        return saved
+        # An interface that goes, as a container's does, takes nothing with it that is owed.
+        self._dependants = {
+            key: last if saved[key] is None else saved[key]
+            for key, last in self._dependants.items()
+        }
+        return saved | self._dependants
 
     def restore(self, name: str, saved: Any) -> None:
         """Put back a key, or a pair."""
@@ -98,8 +109,12 @@ class Sysctl:
             self.restore(name, saved)
             if unused is not None:
                 self._tree.write(other, unused)
-        elif saved is not None:
+        elif saved is None:
+            return
+        elif self._tree.exists(name) or any(name == knob.key for knob in self._names):
             self._write(name, saved)
+        else:
+            self._dependants[name] = saved
 
     def target(self, name: str) -> Target:
         """Name the kernel, wherever it is mounted, or else the stand-in folder."""
@@ -110,6 +125,10 @@ class Sysctl:
             with contextlib.suppress(OSError):
                 place["namespace"] = os.readlink(f"/proc/thread-self/ns/{kind}")
         return Target(place, namespaced=name.startswith("net."))
+
+    def _reach(self, key: str) -> list[str]:
+        found = (self._tree.settings(pattern) for pattern in quirks.dependants(key))
+        return [other for others in found for other in others if other != key]
 
     def _look(self, key: str) -> int | str | None:
         return self._tree.read(key) if self._tree.exists(key) else None
