@@ -8,7 +8,7 @@ import time
 
 import psutil
 
-from harness import abob_error, abob_json, eventually, rounds_in, running, steps_in
+from harness import abob, abob_error, abob_json, eventually, rounds_in, running, steps_in
 from knobfiles import SITE, KnobFiles
 from plugins.ray.nodes import ADDRESS, freeze, kill_all, members, ray_cluster, sealed
 
@@ -137,6 +137,19 @@ def test_a_cluster_serves_compare_a_dry_run_and_keep_to_those_with_its_token(tmp
         assert "not-the-token" not in error
     own = abob_json(*compare, "--jobs", 1, cwd=tmp_path)
     assert theirs["results"] == own["results"]
+
+
+def test_a_benchmark_inherits_nothing_that_ray_gives_its_workers(tmp_path):
+    env = {name: text for name, text in os.environ.items() if name != "OMP_NUM_THREADS"}
+    look = (
+        "{ env | grep -v ^RAY_; cat /proc/self/oom_score_adj; grep ^SigB /proc/self/status; }"
+    )
+    with sealed() as namespace:
+        for name, command in {"alone": ["tune"], "fleet": ["fleet", "--local", 1]}.items():
+            job = [*command, *SYSCTL, "--dry-run", "--reward-cmd", f"{look} > {name}; echo 1"]
+            abob(*job, prefix=namespace.prefix, env=env, cwd=tmp_path)
+    alone, fleet = (set((tmp_path / name).read_text().split("\n")) for name in ("alone", "fleet"))
+    assert fleet == alone
 
 
 def test_a_local_fleet_listens_on_loopback_only_reports_nothing_and_leaves_nothing(tmp_path):

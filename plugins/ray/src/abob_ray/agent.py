@@ -28,6 +28,7 @@ from abob_core.driving import (
     survey,
     take_charge,
 )
+from abob_ray.inheritance import regain_priority
 from abob_ray.messages import BEATS, Answer, Ending, Failed, Join, Leave, Left, Lost, Ready, Reply
 
 
@@ -138,15 +139,13 @@ def _ending(line: _Line) -> Ending:
 
 
 def main() -> None:
-    """Serve the line whose descriptor is the first argument."""
+    """Serve the line whose descriptor is the first argument, at the OOM score of the second."""
     stops = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
     for number in stops:
         signal.signal(number, lambda *_: None)
     # Ray's processes block SIGINT, and that is inherited.
     signal.pthread_sigmask(signal.SIG_UNBLOCK, stops)
-    # So is their low priority, which on a busy host would hold up a restore and skew a benchmark.
-    with contextlib.suppress(PermissionError):
-        os.nice(-max(0, os.nice(0)))
+    regain_priority(sys.argv[2])
     os.set_inheritable(int(sys.argv[1]), False)
     line = _Line(Connection(int(sys.argv[1])))
     logging.getLogger("abob").addHandler(line)

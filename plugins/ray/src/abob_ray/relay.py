@@ -6,11 +6,11 @@ children, so the watchdog would die with the tuner that it is there to outlive.
 
 import contextlib
 import multiprocessing
-import os
 import subprocess
 import sys
 import threading
 
+from abob_ray.inheritance import agent_environment, node_oom_score
 from abob_ray.messages import Beat, Ending, Join, Lost, Reply, Request
 
 # The fork leaves the agent without a parent, in a session of its own.
@@ -27,12 +27,11 @@ class Relay:
         with theirs:
             # -P: the current folder, which may be anyone's, must not supply modules.
             subprocess.run(
-                [sys.executable, "-P", "-c", _LAUNCH, str(theirs.fileno())],
+                [sys.executable, "-P", "-c", _LAUNCH, str(theirs.fileno()), node_oom_score()],
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 start_new_session=True,
-                # The user's commands could print the token into the run log.
-                env={name: text for name, text in os.environ.items() if name != "RAY_AUTH_TOKEN"},
+                env=agent_environment(),
                 check=True,
             )
         self._line.send(join)
