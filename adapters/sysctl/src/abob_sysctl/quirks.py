@@ -139,7 +139,6 @@ _COPIED_TO_INTERFACES = (
     "net.ipv4.conf.default.*",
     "net.ipv[46].neigh.default.*",
     "net.ipv6.conf.all.addr_gen_mode",
-    "net.ipv6.conf.all.disable_policy",
     "net.ipv6.conf.all.force_forwarding",
     "net.ipv6.conf.all.ignore_routes_with_linkdown",
 )
