@@ -70,7 +70,8 @@ ESCAPES = {
     "group": f"timeout 600 {STRAY} &",
     "session": f"setsid {STRAY} &",
     "parent and environment": f"env -i setsid --fork {STRAY};",
-    "limits": f"setsid prlimit --locks=unlimited {STRAY} &",
+    "parent and limits": f"prlimit --locks=1: setsid --fork {STRAY};",
+    "limits and environment": f"env -i setsid prlimit --locks=1: {STRAY} &",
 }
 
 

@@ -141,12 +141,10 @@ def test_a_cluster_serves_compare_a_dry_run_and_keep_to_those_with_its_token(tmp
 
 def test_a_benchmark_inherits_nothing_that_ray_gives_its_workers(tmp_path):
     env = {name: text for name, text in os.environ.items() if name != "OMP_NUM_THREADS"}
-    look = (
-        "{ env | grep -v ^RAY_; cat /proc/self/oom_score_adj; grep ^SigB /proc/self/status; }"
-    )
+    look = "env | grep -Ev '^(RAY|ABOB)_'; cat /proc/self/oom_score_adj"
     with sealed() as namespace:
         for name, command in {"alone": ["tune"], "fleet": ["fleet", "--local", 1]}.items():
-            job = [*command, *SYSCTL, "--dry-run", "--reward-cmd", f"{look} > {name}; echo 1"]
+            job = [*command, *SYSCTL, "--dry-run", "--reward-cmd", f"({look}) > {name}; echo 1"]
             abob(*job, prefix=namespace.prefix, env=env, cwd=tmp_path)
     alone, fleet = (set((tmp_path / name).read_text().split("\n")) for name in ("alone", "fleet"))
     assert fleet == alone

@@ -2,14 +2,14 @@
 
 A process can leave its group, its session and its parent, and clear its environment, but its
 resource limits go with it. Linux has ignored the one on file locks since 2.4.25, so a random
-value of that is the mark. Unlike a supervising process, it needs no survivor of a `kill -9`.
+value of that is the mark. The environment has it too, since su resets the limits. Unlike a
+supervising process, a mark needs no survivor of a `kill -9`.
 
 This file is also run as a script, with a mark to end, so it imports nothing of abob's.
 """
 
 import contextlib
 import os
-import re
 import resource
 import secrets
 import sys
@@ -21,8 +21,8 @@ from pathlib import Path
 
 import psutil
 
+_VARIABLE = "ABOB_COMMAND_MARK"
 _RLIMIT_LOCKS = 10
-_SOFT_LIMIT = re.compile(rb"^Max file locks +([0-9]+)", re.MULTILINE)
 _PATIENCE = 10.0
 """Seconds to wait for a process that is stuck in the kernel, or that is another user's."""
 _marking = threading.Lock()
@@ -32,23 +32,23 @@ def new_mark() -> int | None:
     """Return a mark that no other command has, or None where processes cannot be marked."""
     with contextlib.suppress(OSError):
         # The /proc of another PID namespace would name the wrong processes.
-        ours = sys.platform == "linux" and os.readlink("/proc/self") == str(os.getpid())
-        if ours and resource.getrlimit(_RLIMIT_LOCKS)[1] == resource.RLIM_INFINITY:
+        if sys.platform == "linux" and os.readlink("/proc/self") == str(os.getpid()):
             return sys.maxsize - secrets.randbelow(sys.maxsize // 2)
     return None
 
 
 @contextlib.contextmanager
-def marking(mark: int | None) -> Iterator[None]:
-    """Mark the processes that are started in this block, which must be brief."""
+def marking(mark: int | None) -> Iterator[dict[str, str]]:
+    """Mark the processes that are started in this brief block. Yield the variables to give them."""
     if mark is None:
-        yield
+        yield {}
         return
     with _marking:
         usual = resource.getrlimit(_RLIMIT_LOCKS)
         try:
-            resource.setrlimit(_RLIMIT_LOCKS, (mark, usual[1]))
-            yield
+            if usual[1] == resource.RLIM_INFINITY:
+                resource.setrlimit(_RLIMIT_LOCKS, (mark, usual[1]))
+            yield {_VARIABLE: str(mark)}
         finally:
             resource.setrlimit(_RLIMIT_LOCKS, usual)
 
@@ -81,13 +81,17 @@ def _family(mark: int, known: set[psutil.Process]) -> set[psutil.Process]:
         with contextlib.suppress(psutil.Error, OSError):
             process = psutil.Process(pid)
             children[process.ppid()].append(process)
-            limit = _SOFT_LIMIT.search(Path(f"/proc/{pid}/limits").read_bytes())
-            if process in known or (limit and int(limit[1]) == mark):
+            if process in known or _marked(process, str(mark)):
                 found.append(process)
-    # Descendants count too, since su and sudo may reset the limits.
+    # Descendants count too, since a login resets both the limits and the environment.
     for process in found:
         found += children.pop(process.pid, [])
     return set(filter(_at_work, found))
+
+
+def _marked(process: psutil.Process, mark: str) -> bool:
+    limits = Path(f"/proc/{process.pid}/limits").read_text()
+    return mark in limits.split() or process.environ().get(_VARIABLE) == mark
 
 
 def _at_work(process: psutil.Process) -> bool:

@@ -64,7 +64,7 @@ def run_command(
     ) as lead:
         _note(mark, unfinished=True)
         try:
-            with offspring.marking(mark):
+            with offspring.marking(mark) as marked:
                 process = subprocess.Popen(
                     command,
                     shell=isinstance(command, str),
@@ -72,7 +72,7 @@ def run_command(
                     stdout=pipe,
                     stderr=pipe,
                     cwd=directory,
-                    env={**os.environ, **(env or {})},
+                    env={**os.environ, **(env or {}), **marked},
                     process_group=lead.pid,
                 )
         except (OSError, ValueError) as error:
