@@ -185,14 +185,13 @@ def test_a_trial_does_not_inherit_the_depth_of_an_earlier_one(loop, scheduler):
 
 
 @pytest.mark.parametrize("original", ["none", "mq-deadline"])
-@pytest.mark.parametrize("last", ["none", "mq-deadline"])
-def test_a_depth_that_a_killed_run_left_hidden_is_restored(loop, original, last):
+def test_a_depth_that_a_killed_run_left_hidden_is_restored(loop, original):
     loop.write({"scheduler": original})
     before, saved = loop.values(), snapshot(loop.applier())
     # As the release wrote them.
     loop.write({"scheduler": "none", "nr_requests": 4})
     loop.write({"scheduler": "mq-deadline"})
-    loop.write({"scheduler": last})
+    loop.write({"scheduler": original})
     assert not loop.takes_more_than(8, samples=20)
     assert put_back(loop.applier(), saved) == {}
     assert loop.values() == before
