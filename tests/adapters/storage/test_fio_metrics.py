@@ -68,6 +68,11 @@ def test_the_rate_is_the_work_over_the_time_in_which_jobs_ran(run, monkeypatch, 
     assert metrics["iops"] == pytest.approx(work / sum(map(max, runtimes)))
 
 
+def test_a_job_that_is_left_out_of_the_report_is_not_counted(run):
+    metrics, jobs = run("ioengine=null [load] stats=0 [a] thinktime=1ms")
+    assert metrics["iops"] == pytest.approx(jobs[0]["read"]["iops"])
+
+
 def test_a_job_that_was_ended_in_its_ramp_counts_from_its_start_and_has_no_latency(run):
     metrics, jobs = run("ioengine=null thinktime=1ms exitall [a] [b] ramp_time=10m", window=0.3)
     reads = [job["read"] for job in jobs]

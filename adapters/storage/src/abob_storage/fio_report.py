@@ -58,7 +58,8 @@ def _turns(jobs: Sequence[_Stats]) -> Iterator[Turn]:
         alongside = is_on(options, "new_group") and not is_on(options, "stonewall")
         ramp = "0" if _ended_in_ramp(job) else options.get("ramp_time", "0")
         yield Turn(
-            name=job["jobname"],
+            # A job with stats=0 leaves an empty entry at the end.
+            name=job.get("jobname", ""),
             stonewall=job["groupid"] != group and not alongside,
             wait_for=options.get("wait_for"),
             delay=milliseconds(options.get("startdelay", "0")) or 0.0,
