@@ -2,7 +2,6 @@
 
 import json
 import os
-import sqlite3
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from functools import cached_property
@@ -13,6 +12,7 @@ import numpy as np
 
 from abob_core.errors import AbobError
 from abob_core.plugin.system_protocols import Metric
+from abob_core.runlog.opening import failing_disk_named, open_snapshot
 from abob_core.runlog.schema import (
     APPLICATION_ID,
     DATABASE,
@@ -36,30 +36,15 @@ class RunLog:
 
     def __init__(self, run_dir: str | os.PathLike[str]) -> None:
         self.folder = Path(os.path.abspath(run_dir))
-        database = self.folder / DATABASE
-        try:
-            # Not opened: closing any handle on it would drop this process's SQLite locks.
-            database.stat()
-        except (FileNotFoundError, NotADirectoryError):
-            raise AbobError(f"{self.folder} is not a run folder: it holds no {DATABASE}") from None
-        except OSError as error:
-            raise AbobError(f"cannot read {database}: {error.strerror}") from error
-        if not os.access(database, os.R_OK):
-            raise AbobError(f"cannot read {database}: permission denied")
-        # Sharing a WAL database takes a file beside it, which a read-only folder cannot get.
-        frozen = not os.access(self.folder, os.W_OK) and not Path(f"{database}-wal").exists()
-        address = f"{database.as_uri()}?{'immutable=1' if frozen else 'mode=ro'}"
-        with reading(self.folder):
-            self._connection = sqlite3.connect(address, 30, isolation_level=None, uri=True)
-        try:
-            self._check()
-        except AbobError:
-            self.close()
-            raise
+        with failing_disk_named(self.folder):
+            self._connection = open_snapshot(self.folder)
+            try:
+                self._check()
+            except AbobError:
+                self.close()
+                raise
 
     def _check(self) -> None:
-        with reading(self.folder):
-            self._connection.execute("BEGIN")
         if self._one("PRAGMA application_id") != APPLICATION_ID:
             raise damaged(self.folder, f"{DATABASE} is not a run log")
         if (version := self._one("PRAGMA user_version")) > FORMAT:

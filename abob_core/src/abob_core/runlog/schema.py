@@ -69,15 +69,43 @@ class Event:
     details: State
 
 
+class Damaged(AbobError):
+    """What was read is not a sound run."""
+
+
+_OBSTACLES = {
+    sqlite3.SQLITE_BUSY: "another program has it locked",
+    sqlite3.SQLITE_LOCKED: "another program has it locked",
+    sqlite3.SQLITE_PROTOCOL: "another program has it locked",
+    sqlite3.SQLITE_PERM: "permission is denied",
+    sqlite3.SQLITE_READONLY: "it is read-only",
+    sqlite3.SQLITE_CANTOPEN: "a file cannot be opened",
+    sqlite3.SQLITE_FULL: "its disk, or that of the temporary folder, is full",
+    sqlite3.SQLITE_IOERR: "its file system failed",
+}
+"""Why a sound run may not be readable, by SQLite's primary result code."""
+
+
 @contextlib.contextmanager
 def reading(folder: Path) -> Iterator[None]:
-    """Turn whatever a damaged run raises into one clear error."""
+    """Turn whatever reading a run raises into one clear error, which names the cause."""
     try:
         yield
-    except (sqlite3.Error, ValueError, LookupError, TypeError) as error:
+    except sqlite3.Error as error:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code in _OBSTACLES:
+            raise AbobError(
+                f"cannot read the run in {folder}: {_OBSTACLES[code]} ({error})"
+            ) from error
+        lost = str(error).partition("no such table: ")[2]
+        faulty = code == sqlite3.SQLITE_ERROR or isinstance(error, sqlite3.ProgrammingError)
+        if faulty and f"CREATE TABLE {lost} (" not in TABLES:
+            raise AbobError(f"cannot query the run in {folder}: {error}") from error
+        raise damaged(folder, error) from error
+    except (ValueError, LookupError, TypeError) as error:
         raise damaged(folder, error) from error
 
 
 def damaged(folder: Path, cause: object) -> AbobError:
-    """Build the error for a run that cannot be read."""
-    return AbobError(f"the run in {folder} is damaged ({cause}); use a backup, or start a new run")
+    """Build the error for a run whose contents are wrong."""
+    return Damaged(f"the run in {folder} is damaged ({cause}); use a backup, or start a new run")
