@@ -77,7 +77,12 @@ def print_survey(survey: Survey, as_json: bool) -> None:
             *(f"  {show_config({k: v})}" for k, v in survey.current.items()),
         ]
     lines.append(f"One measurement (the run would {survey.direction} {survey.metric}):")
-    lines += table(_amounts(survey.metric, survey.units, survey.metrics))
+    rows = {row[0]: [*row, ""] for row in _amounts(survey.metric, survey.units, survey.metrics)}
+    for name, text in survey.captured.items():
+        # In full, so that the number can be checked against its text.
+        number = f"{survey.metrics[name]:,.12g}" if name in survey.metrics else ""
+        rows[name] = [name, f"{number} {survey.units.get(name, '')}", f"from {text!r}"]
+    lines += table(list(rows.values()))
     if survey.breach:
         lines.append(f"The baseline itself breaches a guard: {survey.breach}.")
     print_lines([*lines, "Dry run: no knob was written."])

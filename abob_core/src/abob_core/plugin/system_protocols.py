@@ -59,6 +59,14 @@ class DescribesMetrics(Protocol):
 
 
 @runtime_checkable
+class ShowsCaptures(Protocol):
+    """Optional, for a reward source that reads numbers from text, so that a dry run can show it."""
+
+    def captures(self) -> Mapping[str, tuple[str, str]]:
+        """Return, by metric, the last measurement's text and the unit of the number it became."""
+
+
+@runtime_checkable
 class Prepares(Protocol):
     """Optional, for an applier or a reward source with checks or slow work to do first."""
 

@@ -2,12 +2,13 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from abob_core.errors import AbobError
 from abob_core.job.job import Job
 from abob_core.learn.clusters import cluster_counts
 from abob_core.plugin.registry import Registry
+from abob_core.plugin.system_protocols import ShowsCaptures
 from abob_core.run.connection import open_site
 from abob_core.run.tune import new_job
 from abob_core.safety.originals import read_knobs
@@ -29,6 +30,8 @@ class Survey:
     units: Mapping[str, str]
     breach: str | None
     """How the system breaches the guards as it is."""
+    captured: Mapping[str, str] = field(default_factory=dict)
+    """The text that each metric was read from, where the reward source shows it."""
 
 
 def survey(job: Job, registry: Registry) -> Survey:
@@ -51,6 +54,9 @@ def survey(job: Job, registry: Registry) -> Survey:
             seen = connection.judge()(connection.source.measure(connection.window))
         if seen.outcome == "missing":
             raise AbobError(f"the measurement failed: {seen.detail}")
+        source = connection.source
+        captures = source.captures() if isinstance(source, ShowsCaptures) else {}
+        units = {metric.name: metric.unit for metric in connection.metrics if metric.name}
         return Survey(
             current=current,
             knobs=list(map(show_knob, space.knobs)),
@@ -58,6 +64,7 @@ def survey(job: Job, registry: Registry) -> Survey:
             metric=tuned.name or next(iter(seen.metrics)),
             direction=tuned.direction,
             metrics=seen.metrics,
-            units={metric.name: metric.unit for metric in connection.metrics if metric.name},
+            units=units | {name: unit for name, (_, unit) in captures.items() if unit},
             breach=seen.detail or None,
+            captured={name: text for name, (text, _) in captures.items()},
         )

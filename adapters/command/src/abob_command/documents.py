@@ -8,7 +8,6 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from abob_command.amounts import read_amount
 from abob_core import NoMeasurement
 
 _OPENING = re.compile(r'^[ \t]*(?=\{\s*"|\[\s*[\[{]|\[[-+\d.,eE\s]+\]\s*$)', re.MULTILINE)
@@ -47,19 +46,29 @@ def numbers(node: Any, prefix: str = "") -> Iterator[tuple[str, float]]:
             yield f"{prefix}{key}", _number(child)
 
 
-def number_at(document: Any, path: str, metric: str) -> float:
+def leads_into(document: Any, path: str) -> bool:
+    """Say whether the document has the path, or its first step."""
+    dotted = _dotted(path)
+    return any(list(_follow(document, way)) for way in (path, dotted, dotted.partition(".")[0]))
+
+
+def value_at(document: Any, path: str) -> float | str:
     """Follow a path such as `jobs[0].read.iops` or `jobs.0.read.iops`. Keys may hold dots."""
-    dotted = re.sub(r"""\[["']?([^\]"']*)["']?\]""", r".\1", path.removeprefix("$"))
-    dotted = dotted.replace('"', "").removeprefix(".")
+    dotted = _dotted(path)
     for found in itertools.chain(_follow(document, path), _follow(document, dotted)):
         if isinstance(found, str):
-            return read_amount(found, metric)
+            return found
         if not isinstance(found, dict | list):
             return _number(found)
     known = [name for name, _ in itertools.islice(numbers(document), _MOST_SUGGESTIONS)]
     nearest = difflib.get_close_matches(dotted, known, n=1, cutoff=0.4)
     hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
     raise NoMeasurement(f"its JSON has no number at {path!r}{hint}")
+
+
+def _dotted(path: str) -> str:
+    dotted = re.sub(r"""\[["']?([^\]"']*)["']?\]""", r".\1", path.removeprefix("$"))
+    return dotted.replace('"', "").removeprefix(".")
 
 
 def _follow(node: Any, path: str) -> Iterator[Any]:

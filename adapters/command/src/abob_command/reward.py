@@ -1,19 +1,19 @@
 """Measures a system by running a command and reading what it prints."""
 
-import logging
 import math
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
+from abob_command.conversion import Converter
 from abob_command.readers import NumberOrJson, Paths, Patterns, Reader, check_pattern
 from abob_command.script import Script, parse_timeout
 from abob_command.secrets import redact
+from abob_command.terminal import plain_text
 from abob_core import AbobError, Metric, NoMeasurement, Refused, SystemContext, option
 
 _GRACE = 120.0
-_DECORATION = re.compile("\x1b\\[[0-9;?]*[A-Za-z]|\ufeff")
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,10 @@ class RewardOptions:
         metavar="TIME",
         help="Kill its process group after this long. Default: the window and 2 minutes.",
     )
+    reward_kilo: Literal[1000, 1024] | None = option(
+        None,
+        help="Its K, M, kB, MB and so on are powers of this. Default: a guess, with a warning.",
+    )
 
 
 class RewardCommand:
@@ -50,12 +54,16 @@ class RewardCommand:
         options: RewardOptions = context.options
         self._script = Script("--reward-cmd", options.reward_cmd or "", context.directory)
         self._timeout = options.reward_timeout
-        self._read = _reader(options, context.metric)
-        self._warned: set[str] = set()
+        self._convert = Converter(options.reward_kilo)
+        self._read = _reader(options, context.metric, self._convert)
 
     def metrics(self) -> Sequence[Metric]:
         """Return the metrics that the paths or the groups name, if there are any."""
         return [Metric(name) for name in self._read.names]
+
+    def captures(self) -> Mapping[str, tuple[str, str]]:
+        """Return the text and the unit of each metric that the last measurement read from text."""
+        return dict(self._convert.captures)
 
     def prepare(self) -> None:
         """Check the command's syntax."""
@@ -64,6 +72,7 @@ class RewardCommand:
     def measure(self, window: float) -> Mapping[str, float]:
         """Run the command. A failure is a missing measurement, unless its status is 65."""
         env = {"ABOB_WINDOW": f"{window:.6f}".rstrip("0").rstrip("."), "LC_NUMERIC": "C"}
+        self._convert.captures.clear()
         result = self._script.run(self._timeout or window + _GRACE, env=env)
         if result.failure:
             raise (Refused if result.status == os.EX_DATAERR else NoMeasurement)(result.failure)
@@ -79,20 +88,21 @@ class RewardCommand:
     def _metrics(self, output: str) -> dict[str, float]:
         if output.count("\0") > len(output) / 4:
             raise NoMeasurement("its output is not UTF-8 text; convert it with iconv")
-        reading = self._read(re.sub(r"\r\n?", "\n", _DECORATION.sub("", output)))
+        reading = self._read(plain_text(output))
         missing = {name: why for name, why in reading.items() if isinstance(why, NoMeasurement)}
         if len(missing) == len(reading):
             raise next(iter(missing.values()))
         # The others are still reported, since one of them may breach a guard.
-        for name in missing.keys() - self._warned:
-            logging.getLogger("abob").warning("--reward-cmd: %s", missing[name])
-        self._warned.update(missing)
+        for name, why in missing.items():
+            self._convert.warn(name, "missing", str(why))
         return {k: math.nan if isinstance(v, NoMeasurement) else v for k, v in reading.items()}
 
 
-def _reader(options: RewardOptions, metric: str | None) -> Reader:
+def _reader(options: RewardOptions, metric: str | None, convert: Converter) -> Reader:
     if options.reward_json and options.reward_regex:
         raise AbobError("give --reward-json or --reward-regex, not both")
     if options.reward_regex:
-        return Patterns(options.reward_regex, metric)
-    return Paths(options.reward_json) if options.reward_json else NumberOrJson(metric)
+        return Patterns(options.reward_regex, metric, convert)
+    if options.reward_json:
+        return Paths(options.reward_json, convert)
+    return NumberOrJson(metric, convert)
