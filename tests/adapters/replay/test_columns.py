@@ -1,4 +1,6 @@
 import itertools
+import json
+import re
 
 import numpy as np
 import pytest
@@ -63,11 +65,14 @@ def test_the_metric_must_be_named_where_there_is_a_choice(refusal):
     assert "--metric. The columns: x, iops, latency" in refusal("x,iops,latency\n1,2,3\n")
 
 
-def test_maximising_a_cost_by_default_draws_a_warning(replay, caplog):
-    replay("x,latency\n1,2\n", direction="maximize")
+@pytest.mark.parametrize("metric", ["latency", "watts", "score"])
+def test_only_what_the_user_states_draws_no_warning(replay, caplog, metric):
+    text = f"x,{metric}\n1,2\n"
+    replay(text, metric, direction="maximize", knob_columns=("x",))
     assert not caplog.messages
-    replay("x,latency\n1,2\n")
-    assert "give --minimize" in caplog.text
+    replay(text, metric, knob_columns=("x",))
+    (message,) = caplog.messages
+    assert f"{metric!r} is better, so it is maximised" in message
 
 
 def test_a_few_iterations_are_repeats(replay):
@@ -111,3 +116,121 @@ def test_a_clock_goes_by_many_names(replay, name):
 def test_a_swept_t_is_not_silently_a_clock(replay, caplog):
     assert replay(table("t,batch,score", [(*c, 1) for c in GRID])).length() == 1000
     assert "column 't' is left out" in caplog.text
+
+
+def test_inferring_the_knobs_names_every_column_and_its_part(replay, caplog):
+    rows = [(i, i, "a", i % 2, "v1", *c, i / 7, 5, "ok", "") for i, c in enumerate(GRID)]
+    replay(table(",step,workload,seed,build,threads,batch,p99,iops,status,spare", rows), "iops")
+    assert (
+        "(knobs: 'threads', 'batch'; bookkeeping: column 1, 'seed'; clock: 'step'; workload: "
+        "'workload'; constant: 'build'; other measurements: 'p99'; metric: 'iops'; success: "
+        "'status'; empty: 'spare')"
+    ) in caplog.text
+
+
+def test_a_column_beside_prefixed_knobs_is_named_as_ignored(replay, caplog):
+    replay("config.x,threads,score\n1,4,5\n1,8,7\n")
+    assert "(knobs: 'config.x'; ignored: 'threads'; metric: 'score')" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("repeats", "runtime"),
+    [
+        (1, lambda a, b, _: 12.37 / a + b // 64),
+        (1, lambda a, b, _: a + b // 64),
+        (3, lambda a, b, repeat: 9 * a + b // 64 + repeat // 2),
+    ],
+    ids=["fractions", "whole", "repeats"],
+)
+def test_a_measurement_with_tied_values_is_not_a_knob(replay, caplog, repeats, runtime):
+    rows = [(*c, 1, runtime(*c, repeat)) for c in GRID for repeat in range(repeats)]
+    space = replay(table("width,depth,energy,runtime", rows), "energy").space()
+    assert (space.names, len(space)) == (("depth", "width"), 16)
+    assert "other measurements: 'runtime'" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [(a, b, cpu) for a, b in GRID for cpu in (1, 2, 4, 8) if cpu <= a],
+        [(a, b, a * cpu) for a, b in GRID for cpu in (1, 3)],
+        [(a, a * b, a) for a, b in GRID],
+    ],
+    ids=["constrained", "range follows another knob", "no grid"],
+)
+def test_a_knob_named_like_a_metric_need_not_fill_a_grid(replay, rows):
+    space = replay(table("a,b,cpu,score", [(*row, 1) for row in rows]), "score").space()
+    assert (space.names, len(space)) == (("a", "b", "cpu"), len(rows))
+
+
+@pytest.mark.parametrize(
+    ("name", "cell"),
+    [
+        ("job_id", "j{row}"),
+        ("uuid", "{row}f"),
+        ("log_file", "{row}.log"),
+        ("run", "run-{row}"),
+        ("attempt", "{repeat}"),
+        ("run_index", "{repeat}"),
+        ("random_seed", "{repeat}"),
+    ],
+)
+def test_bookkeeping_does_not_split_a_configurations_repeats(read, caplog, name, cell):
+    rows = [(cell.format(row=row, repeat=row % 3), row // 3, row) for row in range(6)]
+    assert read(table(f"{name},x,score", rows)) == [({"x": 0}, 1), ({"x": 1}, 4)]
+    assert f"bookkeeping: {name!r}" in caplog.text
+
+
+def test_a_swept_id_is_a_knob(replay):
+    assert len(replay(table("gpu_id,batch,score", [(*c, 1) for c in GRID])).space()) == 16
+
+
+def test_a_column_that_begins_late_is_not_overlooked(refusal):
+    rows = [(1, "", 5)] * 3000 + [(1, "on", 9)]
+    assert "column 'cache': the knob's value is missing" in refusal(table("x,cache,score", rows))
+
+
+def test_an_unused_knob_is_never_merged_with_a_value_that_was_tried(read):
+    def means(rows):
+        found = read(table("config.a,config.b,score", rows))
+        return {(config["a"], config["b"]): mean for config, mean in found}
+
+    assert means([(1, "", 5), (1, 4, 7)]) == {(1, "unused"): 5, (1, 4): 7}
+    assert means([(1, "", 5), (2, 4, 7)]) == {(1, 4): 5, (2, 4): 7}
+    assert means([(1, "", 5), (1, "unused", 7)]) == {(1, "(unused)"): 5, (1, "unused"): 7}
+    assert len(means([("", 4, 5), (1, "", 6), (1, 4, 7), ("", "", 8)])) == 4
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "values"),
+    [
+        ("python", ["3.1", "3.9", "3.10"], [3.1, 3.9, "3.10"]),
+        ("python", ["3.11", "3.9", "3.10"], [3.11, 3.9, "3.10"]),
+        ("go", ["1.2", "1.20", "1.200"], [1.2, "1.20", "1.200"]),
+        ("go", ["1.19.3", "1.20"], ["1.19.3", "1.20"]),
+        ("Kernel Version", ["5.15", "5.10"], [5.15, "5.10"]),
+        ("conversion", ["0.10", "0.25", "0.5"], [0.1, 0.25, 0.5]),
+        ("python", ["3.11", "'3.10"], [3.11, "3.10"]),
+    ],
+)
+def test_versions_keep_their_spelling_and_padded_numbers_their_order(read, name, cells, values):
+    rows = list(zip(cells, itertools.count()))
+    lines = "".join(json.dumps({name: cell, "score": score}) + "\n" for cell, score in rows)
+    for text in table(f"{name},score", rows), lines, re.sub(r'"(\d+\.\d+)"', r"\1", lines):
+        found = [(*config.values(), mean) for config, mean in read(text)]
+        assert found == list(zip(values, itertools.count()))
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("x,score\n3.1,1\n3.10,2\n", "line 3, column 'x': '3.10' is kept as text"),
+        ("x,score\n3.11,1\n3.10,2\n", "line 3, column 'x': '3.10' is read as 3.1"),
+        ("x,score\n1000,1\n1e3,2\n", "line 3, column 'x': '1e3' and '1000' count as one value"),
+        ("workload,x,score\n4m,1,1\n4M,1,2\n", "'4M' and '4m' count as one workload"),
+        ("config.x,score\n,1\nNone,2\n", "'None' and '' count as two values"),
+    ],
+)
+def test_spellings_that_are_merged_or_told_apart_are_named(replay, caplog, text, warning):
+    replay(text)
+    assert warning in caplog.text

@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import io
 import json
@@ -5,7 +6,7 @@ import sqlite3
 
 import pytest
 
-from abob_core import Choice, Metric, Refused, Space, tune
+from abob_core import Choice, Float, Metric, Refused, Space, tune
 from abob_core.cli.main import main
 from harness import abob, abob_error, abob_json, rounds_in
 
@@ -62,6 +63,34 @@ def test_a_run_folder_and_its_export_replay_alike_with_no_options(finished, expo
         assert replay(trace).metrics() == [Metric("latency", direction="minimize")]
         assert replay(trace).length() == 150
         assert [mean for _, mean in read(trace, "cpu")] == [-1, -2, -1, -2]
+
+
+def test_a_run_states_its_knobs_and_the_direction_of_the_tuned_metric_alone(
+    replay, caplog, tmp_path
+):
+    (tmp_path / "n").write_text("1")
+    job = {"adapter": "command", "knob": "n=1,2", "get_cmd": "cat n", "set_cmd": "echo $n > n"}
+    job |= {"reward_cmd": "echo 5 7", "reward_regex": r"(?P<rps>\S+) (?P<p99>\S+)"}
+    with contextlib.chdir(tmp_path):
+        folder = tune(**job, algo="uniform", clusters=1, steps=4, confirm=0).run_dir
+    caplog.clear()
+    replay(folder)
+    assert not caplog.messages
+    replay(folder, "p99")
+    assert "which way 'p99' is better" in caplog.text
+
+
+def test_hundreds_of_configurations_that_were_measured_once_replay(exported, read, caplog):
+    now, space = {}, Space([Float("cpu_cost", 0, 9), Float("latency_ms", 0, 9)], 4000)
+    job = {"algo": "uniform", "clusters": 1, "seed": 0, "steps": 300}
+    folder = tune(space, apply=now.update, measure=lambda: sum(now.values()), **job).run_dir
+    tried = {tuple(past.config.values()) for past in rounds_in(folder)}
+    assert len(tried) > 250
+    caplog.clear()
+    for trace in folder, exported(folder):
+        found = {tuple(config.values()): mean for config, mean in read(trace)}
+        assert found == pytest.approx({arm: sum(arm) for arm in tried}, abs=1e-6)
+    assert not caplog.messages
 
 
 def test_an_export_whose_columns_were_moved_does_not_take_a_metric_for_a_knob(

@@ -1,24 +1,23 @@
 """From a sheet to arms and their rewards. Whatever is left out is counted and reported."""
 
 import logging
-import re
 from typing import NamedTuple
 
 import numpy as np
 
 from abob_core import AbobError, Array, Direction, Labels, Metric, Space
 from abob_replay.clock import read_clock
-from abob_replay.inference import infer_knobs
-from abob_replay.knobs import Setting, combinations, read_setting, spelling
+from abob_replay.inference import Inferred, infer_knobs
+from abob_replay.knobs import Setting, combinations, read_settings, spelling
 from abob_replay.layout import Layout, find_layout
 from abob_replay.numerals import amounts
 from abob_replay.options import ReplayOptions
+from abob_replay.roles import warn_of_roles
 from abob_replay.runs import unquote
 from abob_replay.sheet import Sheet, key
 from abob_replay.table import Table
 from abob_replay.trace import Trace
 
-_COSTS = re.compile(r"(?:^|_)(?:latency|lat|time|duration|runtime|loss|errors?|cost|ms)(?:_|$)")
 _log = logging.getLogger("abob")
 
 
@@ -36,21 +35,24 @@ def assemble(
     """Return what the sheet records of the metric."""
     layout = find_layout(sheet, metric, options.knob_columns)
     chosen = np.arange(len(sheet))
+    _warn_of_merged_workloads(sheet, layout, chosen)
     if options.workload is not None:
         chosen = _rows_of_workload(sheet, layout, chosen, options.workload)
     rows, values, unit = _measurements(sheet, layout, chosen)
     names, workloads = _workloads(sheet, layout, rows)
-    columns = layout.knobs or infer_knobs(sheet, layout.candidates, rows, workloads)
-    settings = {
-        name: read_setting(sheet, columns[name], rows, layout.conditional)
-        for name in sorted(columns, key=str.casefold)
-    }
+    found = Inferred(layout.knobs, {})
+    if not layout.knobs:
+        found = infer_knobs(sheet, layout.candidates, rows, workloads)
+    settings = read_settings(sheet, found.knobs, rows, layout.conditional)
     arms = combinations((setting.codes for setting in settings.values()), len(rows))
     own_name = unquote(layout.metric.name).removeprefix("metric:")
     direction = direction or _direction(sheet, layout, own_name)
     rewards: Table | Trace
     series = combinations([workloads, arms], len(rows))
-    if timing := layout.time and read_clock(sheet, layout.time, chosen, rows, series):
+    timing = layout.time and read_clock(sheet, layout.time, chosen, rows, series)
+    if layout.marked or not layout.knobs:
+        warn_of_roles(sheet, layout, found, bool(timing))
+    if timing:
         kept = np.arange(len(rows))
         rewards = Trace(arms, timing.moments, values, timing.rounds, direction)
     else:
@@ -68,11 +70,10 @@ def assemble(
 def _direction(sheet: Sheet, layout: Layout, name: str) -> Direction:
     if stated := layout.direction or sheet.directions.get(name):
         return stated
-    if layout.conditional or _COSTS.search(key(name)):
-        _log.warning(
-            "%s does not say which way %r is better, so it is maximised; give --minimize or "
-            "--maximize", sheet.source, name,
-        )  # fmt: skip
+    _log.warning(
+        "%s does not say which way %r is better, so it is maximised; give --minimize or "
+        "--maximize", sheet.source, name,
+    )  # fmt: skip
     return "maximize"
 
 
@@ -84,6 +85,16 @@ def _workloads(sheet: Sheet, layout: Layout, rows: Labels) -> tuple[list[str], L
     places: dict[str, tuple[int, str]] = {}
     codes = [places.setdefault(spelling(text), (len(places), text))[0] for text in cells.texts]
     return [name for _, name in places.values()], np.array(codes, dtype=np.intp)[cells.codes]
+
+
+def _warn_of_merged_workloads(sheet: Sheet, layout: Layout, rows: Labels) -> None:
+    if layout.workload is None:
+        return
+    cells, spelt = layout.workload.cells(rows), dict[str, str]()
+    for code, text in enumerate(cells.texts):
+        if (other := spelt.setdefault(spelling(text), text)) != text:
+            where = sheet.where(cells.first_row(code), layout.workload)
+            _log.warning("%s: %r and %r count as one workload", where, text, other)
 
 
 def _require_workloads(

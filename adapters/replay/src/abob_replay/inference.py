@@ -1,8 +1,9 @@
 """Tells knobs from other measurements, where neither the user nor the file has named them."""
 
-import logging
+import math
 import re
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +12,16 @@ from abob_replay.knobs import combinations
 from abob_replay.sheet import Cells, Column, Sheet, fold
 
 _ANNOTATION = re.compile(
-    r"|unnamed_\d+.*|(?:(?:row|run|trial|test|sample|repeat|experiment)_)?id|host|hostname"
+    r"|unnamed_\d+.*|(?:(?:row|run|trial|test|sample|repeat|rep|experiment)_?)?id|host|hostname"
+    r"|(?:run|trial)_name|uuid|guid"
     r"|notes?|comments?|remarks?|description|details?|message"
 )
 _COUNTER = re.compile(
-    r"(?:row|run|trial|sample|repeat|rep)(?:_no|_number)?"
-    r"|idx|index|no|nr|number|repetition|replicate|seed|arm"
+    r"(?:row|run|trial|sample|repeat|rep|repetition|replicate|attempt)"
+    r"(?:_?(?:no|nr|number|idx|index))?|idx|index|no|nr|number|(?:random_|rng_)?seed|arm"
+    r"|(?:run|trial|rep)_?num"
 )
+_IDENTIFIER = re.compile(r"(?:^|_)(?:id|pid|uuid|log|logfile|log_file|log_path|run|trial|at)$")
 _MEASURED = re.compile(
     r"(?:^|_)(?:value|reward|metrics?|score|objective|result|throughput|bandwidth|bw|goodput"
     r"|[iq]ops|ops|[tqr]ps|[gt]?flops?|[kmg]bps|per_s(?:ec|econd)?|[kmg]i?b_s|latency|lat|p\d\d+"
@@ -29,7 +33,6 @@ _FEW = 32
 """More values than a sweep would give a knob."""
 _FEWEST_ROWS = 12
 """In fewer, even a knob may have a value of its own in each."""
-_log = logging.getLogger("abob")
 
 
 def is_bookkeeping(column: Column) -> bool:
@@ -43,16 +46,25 @@ def sounds_measured(column: Column) -> bool:
     return bool(_MEASURED.search(column.key)) and any(map(_NUMERIC.match, column.head()))
 
 
+class Inferred(NamedTuple):
+    """What the columns that might have been knobs are taken for."""
+
+    knobs: dict[str, Column]
+    others: dict[Column, str]
+
+
 def infer_knobs(
     sheet: Sheet, candidates: list[Column], rows: Labels, workloads: Labels
-) -> dict[str, Column]:
-    """Return the knobs by name. Each column whose part is in doubt gets a warning."""
+) -> Inferred:
+    """Return the knobs by name, and the part of each other candidate."""
     cells = {column: column.cells(rows) for column in candidates}
     varying = {column: own for column, own in cells.items() if len(set(own.texts)) > 1} or cells
     if not varying:
         raise AbobError(f"{sheet.header}: no column looks like a knob; use --knob-columns")
+    others = {column: "constant" for column in cells if column not in varying}
+    varying = _without_identifiers(varying, workloads)
     scattered = [column for column, own in varying.items() if _is_scattered(own)]
-    measured = [column for column in varying if _is_named_measurement(column, varying, scattered)]
+    measured = [c for c in varying if _is_named_measurement(c, varying, scattered, workloads)]
     unsure = [column for column in scattered if column not in measured]
     unsure += [
         c for c, own in varying.items() if len(own.texts) == len(rows) and c not in scattered
@@ -60,14 +72,24 @@ def infer_knobs(
     unsure = unsure if len(rows) >= _FEWEST_ROWS else []
     steady = [own.codes for column, own in varying.items() if column not in (*measured, *unsure)]
     if steady and _is_sweep(combinations([workloads, *steady], len(rows))):
-        measured, unsure = measured + unsure, []
+        measured += unsure
     knobs = [column for column in varying if column not in measured] or list(varying)
-    if doubtful := [c for c in varying if c not in knobs or (c in unsure and steady)]:
-        _log.warning(
-            "%s: the knobs are taken to be %s; if that is wrong about %s, use --knob-columns",
-            sheet.header, ", ".join(c.name for c in knobs), ", ".join(c.name for c in doubtful),
-        )  # fmt: skip
-    return _by_name(sheet, knobs)
+    numeric = (c for c in measured if c not in knobs and any(map(_NUMERIC.match, c.head())))
+    return Inferred(_by_name(sheet, knobs), others | dict.fromkeys(numeric, "other measurements"))
+
+
+def _without_identifiers(varying: dict[Column, Cells], workloads: Labels) -> dict[Column, Cells]:
+    """Drop such as `job_id`. The name is not enough, as `gpu_id` is a knob: the rows must agree."""
+    rows = len(workloads)
+    rest = {
+        column: own
+        for column, own in varying.items()
+        if not (_IDENTIFIER.search(column.key) and len(own.texts) == rows >= _FEWEST_ROWS / 2)
+    }
+    if len(rest) in (0, len(varying)):
+        return varying
+    codes = (own.codes for column, own in rest.items() if not sounds_measured(column))
+    return rest if _is_even(combinations([workloads, *codes], rows)) else varying
 
 
 def _is_scattered(cells: Cells) -> bool:
@@ -77,7 +99,7 @@ def _is_scattered(cells: Cells) -> bool:
 
 
 def _is_named_measurement(
-    column: Column, varying: dict[Column, Cells], scattered: list[Column]
+    column: Column, varying: dict[Column, Cells], scattered: list[Column], workloads: Labels
 ) -> bool:
     """The name is not enough, as `sched_latency_ns` is a knob: the values must agree."""
     if not sounds_measured(column):
@@ -86,13 +108,29 @@ def _is_named_measurement(
         return True
     own = varying[column]
     others = [cells.codes for other, cells in varying.items() if not sounds_measured(other)]
-    if len(own.texts) <= _FEW or not others:
+    if not others:
         return False
     without = combinations(others, len(own.rows))
     with_it = combinations([without, own.codes], len(own.rows))
     arms, groups = with_it.max() + 1, without.max() + 1
-    # It varies within a configuration, and not over the same values in each.
-    return bool(1.5 * groups < arms < 0.9 * groups * len(own.texts))
+    if arms >= 0.9 * groups * len(own.texts):
+        # It takes the same values in each configuration of the others, as a swept knob does.
+        return False
+    if len(own.texts) > _FEW and arms > 1.5 * groups:
+        return True
+    grid = groups == math.prod(int(codes.max()) + 1 for codes in others)
+    if not grid or not _is_sweep(combinations([workloads, without], len(own.rows))):
+        return False
+    if arms == groups:
+        # It adds nothing to a whole grid. But a whole number may be one knob's partner.
+        return len(others) > 1 or not all(text.isdigit() for text in own.texts)
+    # A knob whose values depend on another's would still be measured equally often at each.
+    return not _is_even(combinations([workloads, with_it], len(own.rows)))
+
+
+def _is_even(configurations: Labels) -> bool:
+    """Say whether these were all measured equally often."""
+    return not np.ptp(np.bincount(configurations))
 
 
 def _is_sweep(configurations: Labels) -> bool:

@@ -3,7 +3,7 @@
 import logging
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,6 +18,8 @@ Value: TypeAlias = int | float | bool | str
 _TRUTH = dict.fromkeys(("true", "wahr", "vrai", "verdadero"), True)
 _TRUTH |= dict.fromkeys(("false", "falsch", "faux", "falso"), False)
 _MISSING = re.compile(r"(?i)|nan|n/a|na|null|[-?]|#[A-Z/0]+[!?]?")
+_PADDED = re.compile(r"\d+[.,]\d*[1-9]0+")
+_VERSION = re.compile(r"(?:^|_)(?:ver|release)$|(?<!con)version$")
 _log = logging.getLogger("abob")
 
 
@@ -47,16 +49,31 @@ def spelling(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().rstrip(".").split())
 
 
-def read_setting(sheet: Sheet, column: Column, rows: Labels, conditional: bool) -> Setting:
-    """Read a knob's column. A `conditional` knob may be empty, where a trial did not use it."""
-    cells = column.cells(rows)
+def read_settings(
+    sheet: Sheet, columns: Mapping[str, Column], rows: Labels, conditional: bool
+) -> dict[str, Setting]:
+    """Read the knobs, sorted by name. If `conditional`, a trial may leave one empty."""
+    cells = {name: columns[name].cells(rows) for name in sorted(columns, key=str.casefold)}
+    values = {name: _values(sheet, columns[name], own, conditional) for name, own in cells.items()}
+    settings = {name: _setting(values[name], own) for name, own in cells.items()}
+    for name, own in cells.items():
+        if "" in own.texts:
+            others = (setting.codes for other, setting in settings.items() if other != name)
+            rest = combinations(others, len(rows))
+            settings[name] = _fill_unused(sheet, columns[name], own, values[name], rest)
+    return settings
+
+
+def _values(sheet: Sheet, column: Column, cells: Cells, conditional: bool) -> list[Value]:
     decimal = decimal_mark(sheet, column, cells)
     if decimal == "," and sheet.delimiter != ";" and _holds_lists(sheet, cells):
         decimal = "."
     values = [_value(text, decimal) for text in cells.texts]
-    if conditional and "" in cells.texts:
-        values = _fill_unused(sheet, column, cells, values)
-    _check(sheet, column, cells, values)
+    _check(sheet, column, cells, values, conditional)
+    return _keep_versions(sheet, column, cells, values)
+
+
+def _setting(values: Sequence[Value], cells: Cells) -> Setting:
     orders = list(map(_order, values))
     ranks = {order: rank for rank, order in enumerate(sorted(set(orders)))}
     codes = np.array([ranks[order] for order in orders], dtype=np.intp)
@@ -69,10 +86,13 @@ def _holds_lists(sheet: Sheet, cells: Cells) -> bool:
     return longer or "." in marks_in(sheet)
 
 
+def _bare(text: str) -> str:
+    """Undo how programs keep Excel from changing a value."""
+    return text[2:-1] if text.startswith('="') and text.endswith('"') else text
+
+
 def _value(text: str, decimal: str) -> Value:
-    if text.startswith('="') and text.endswith('"'):
-        # How programs keep Excel from changing a value.
-        text = text[2:-1]
+    text = _bare(text)
     if text.lower() in _TRUTH:
         return _TRUTH[text.lower()]
     # Such as a file mode or a mask, whose zeros matter.
@@ -86,18 +106,36 @@ def _order(value: Value) -> tuple[int, Value]:
     return (2 if isinstance(value, str) else int(isinstance(value, bool))), value
 
 
-def _fill_unused(sheet: Sheet, column: Column, cells: Cells, values: list[Value]) -> list[Value]:
+def _fill_unused(
+    sheet: Sheet, column: Column, cells: Cells, values: list[Value], rest: Labels
+) -> Setting:
+    """Show an empty cell as a value that merges no two configurations. `rest` is the others'."""
+
+    def filled(stand_in: Value) -> Setting:
+        pairs = zip(cells.texts, values, strict=True)
+        return _setting([value if text else stand_in for text, value in pairs], cells)
+
+    def arms(setting: Setting) -> int:
+        return int(combinations([rest, setting.codes], len(rest)).max())
+
+    stand_in: Value = "unused"
+    while stand_in in values:
+        stand_in = f"({stand_in})"
     used = sorted(_order(value) for value in values if value != "")
     # A word among numbers would cost the knob its order.
-    stand_in = used[len(used) // 2][1] if used and used[-1][0] == 0 else "unused"
+    if used and used[-1][0] == 0:
+        median = used[len(used) // 2][1]
+        stand_in = median if arms(filled(median)) == arms(filled(stand_in)) else stand_in
     _log.warning(
         "%s: where a trial did not use this knob, it is shown as %s",
         sheet.where(cells.first_row(cells.texts.index("")), column), stand_in,
     )  # fmt: skip
-    return [stand_in if value == "" else value for value in values]
+    return filled(stand_in)
 
 
-def _check(sheet: Sheet, column: Column, cells: Cells, values: Sequence[Value]) -> None:
+def _check(
+    sheet: Sheet, column: Column, cells: Cells, values: Sequence[Value], conditional: bool
+) -> None:
     def where(code: int) -> str:
         return sheet.where(cells.first_row(code), column)
 
@@ -109,14 +147,45 @@ def _check(sheet: Sheet, column: Column, cells: Cells, values: Sequence[Value]) 
     numeric = any(type(value) in (int, float) for value in values)
     spelt: dict[str, str] = {}
     for code, word in words.items():
-        if not word or (numeric and (_MISSING.fullmatch(word) or re.search(r"\s\d|\d\s", word))):
+        no_number = numeric and (_MISSING.fullmatch(word) or re.search(r"\s\d|\d\s", word))
+        if no_number if word else not conditional:
             what = f"{word[:60]!r} is not a number" if word else "the knob's value is missing"
             raise AbobError(
                 f"{where(code)}: {what}; mend it, or if this is no knob, name the knobs with "
                 "--knob-columns"
             )
-        if (other := spelt.setdefault(spelling(word), word)) != word:
+        nothing = _MISSING.fullmatch(word) or word == "None"
+        if (other := spelt.setdefault("" if nothing else spelling(word), word)) != word:
             _log.warning("%s: %r and %r count as two values", where(code), word, other)
-    if numeric and words:
-        code, word = next(iter(words.items()))
+    if numeric and any(words.values()):
+        code, word = next(item for item in words.items() if item[1])
         _log.warning("%s: %r is no number, so the knob's values have no order", where(code), word)
+
+
+def _keep_versions(sheet: Sheet, column: Column, cells: Cells, values: list[Value]) -> list[Value]:
+    """Keep 3.10 as text where it is no 3.1, and warn wherever a spelling is lost."""
+
+    def warn(code: int, message: str) -> None:
+        where = sheet.where(cells.first_row(code), column)
+        _log.warning("%s: %r %s", where, texts[code], message)
+
+    texts, values = list(map(_bare, cells.texts)), list(values)
+    numbers = [code for code, value in enumerate(values) if type(value) in (int, float)]
+    padded = [c for c in numbers if type(values[c]) is float and _PADDED.fullmatch(texts[c])]
+    # Whatever pads numbers with zeros pads them all, so it writes no 3.10 beside 3.1 or 3.9.
+    shorter = {texts[code].rstrip("0") for code in padded}
+    shorter |= {texts[code][:-2] + "9" for code in padded if texts[code].endswith(".10")}
+    patched = (re.fullmatch(r"\d+\.\d+\.\d+", value) for value in values if type(value) is str)
+    if padded and (_VERSION.search(column.key) or shorter.intersection(texts) or any(patched)):
+        warn(padded[0], "is kept as text, like a version; if it is a number, drop its last zeros")
+        for code in padded:
+            values[code] = texts[code]
+    elif doubtful := [code for code in padded if re.fullmatch(r"\d+\.\d0", texts[code])]:
+        first = doubtful[0]
+        warn(first, f"is read as {values[first]}; if it is a version, put an apostrophe before it")
+    spelt: dict[Value, str] = {}
+    for code in numbers:
+        if (other := spelt.setdefault(values[code], texts[code])) != texts[code]:
+            warn(code, f"and {other!r} count as one value")
+            break
+    return values

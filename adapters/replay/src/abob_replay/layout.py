@@ -54,6 +54,8 @@ class Layout:
     knobs: dict[str, Column] = field(default_factory=dict)
     """By the knob's name. With none, they are to be inferred from `candidates`."""
     candidates: list[Column] = field(default_factory=list)
+    marked: bool = False
+    """Whether `knobs` rests on no more than a prefix in their names."""
     conditional: bool = False
     """Whether a trial may leave a knob out."""
     time: Column | None = None
@@ -191,6 +193,7 @@ def _plain(sheet: Sheet, chosen: Column | None, knobs: list[Column]) -> Layout:
             break
     layout.knobs = _prefixed(rest.columns)
     layout.conditional = bool(layout.knobs)
+    layout.marked = layout.conditional and not knobs
     layout.candidates = [
         column
         for column in rest.columns

@@ -2,6 +2,7 @@
 
 import functools
 import os
+from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from abob_replay.runs import run_rows
 from abob_replay.sheet import Sheet
 
 _DATABASE = "run.db"
+_SHIPPED_KNOBS = ("chunk_kb", "inflight")
 
 
 def load(options: ReplayOptions, metric: str | None, direction: Direction | None) -> Recording:
@@ -44,7 +46,8 @@ def _load(
         with resources.as_file(shipped) as file:
             sheet = _read_file(file, metric)
         sheet.source, sheet.header_line = f"the recording {options.recording!r}", None
-        sheet.units["throughput"] = "MB/s"
+        sheet.units["throughput"], sheet.directions["throughput"] = "MB/s", "maximize"
+        options = replace(options, knob_columns=options.knob_columns or _SHIPPED_KNOBS)
     else:
         sheet = _read_run(path) if os.path.isdir(path) else _read_file(path, metric)
     if not len(sheet):
@@ -62,7 +65,8 @@ def _read_file(path: Path, metric: str | None) -> Sheet:
 def _read_run(folder: Path) -> Sheet:
     with RunLog(folder) as log:
         sheet = Sheet(str(folder), "step", units={m.name: m.unit for m in log.metrics})
-        sheet.directions = {metric.name: metric.direction for metric in log.metrics}
+        # A metric that was not tuned is logged as maximised unless its source knew better.
+        sheet.directions = {m.name: m.direction for m in log.metrics if m.direction == "minimize"}
         rows = run_rows(log)
         for name in next(rows):
             sheet.add_column(name)

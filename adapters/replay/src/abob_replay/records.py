@@ -15,6 +15,15 @@ _START = re.compile(rb'(?:\s|(?://|```|#)[^\r\n]*[\r\n])*(?:\{\s*["}]|(\[)\s*[{\
 _log = logging.getLogger("abob")
 
 
+class _Spelt(str):
+    """A fraction as the file spells it, since 3.10 may be a version. It has no quotes in a list."""
+
+    __repr__ = str.__str__
+
+
+_decode = json.JSONDecoder(parse_float=_Spelt).decode
+
+
 def is_json(data: bytes) -> bool:
     """Tell JSON from a table by how it begins, as a file's name may say nothing."""
     return bool(_START.match(data[:65536]))
@@ -57,14 +66,14 @@ def _kernel_tuner(source: str, document: dict[str, Any]) -> Sheet:
 
 def _document(source: str, text: str) -> Any:
     try:
-        return json.loads(text)
+        return _decode(text)
     except RecursionError as error:
         raise AbobError(f"{source} is nested too deeply to be measurements") from error
     except json.JSONDecodeError as error:
         # Kernel Tuner writes its two closing braces only when it finishes.
         for mended in text.rstrip().rstrip(",") + "}}", re.sub(r",(\s*[\]}])", r"\1", text):
             try:
-                return json.loads(mended)
+                return _decode(mended)
             except ValueError:
                 continue
         raise _invalid(source, error.lineno, error) from error
@@ -74,7 +83,7 @@ def _lines(source: str, data: bytes) -> Iterator[tuple[int, Any]]:
     for number, line in enumerate(lines_of(data), 1):
         if text := line.rstrip().rstrip(","):
             try:
-                yield number, json.loads(text)
+                yield number, _decode(text)
             except json.JSONDecodeError as error:
                 if line.endswith("\n"):
                     raise _invalid(source, number, error) from error

@@ -66,7 +66,9 @@ class Column:
 
     def head(self) -> list[str]:
         """Return the first cells that are not empty."""
-        return [cell for cell in map(tidy, itertools.islice(self, 2000)) if cell]
+        begun = itertools.dropwhile(lambda batch: not batch.strip("\0 "), self.batches)
+        cells = itertools.chain.from_iterable(batch.split("\0") for batch in begun)
+        return [cell for cell in map(tidy, itertools.islice(cells, 2000)) if cell]
 
     def cells(self, rows: Labels) -> Cells:
         """Return these rows, in rising order, with each distinct text held, and so parsed, once."""
