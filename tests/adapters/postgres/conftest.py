@@ -1,4 +1,7 @@
-"""A PostgreSQL cluster of the tests' own, which listens on a Unix socket in its folder alone."""
+"""A PostgreSQL cluster of the tests' own, which listens on a Unix socket in its folder alone.
+
+ABOB_TEST_INITDB names the `initdb` of another version to test against.
+"""
 
 import contextlib
 import os
@@ -11,6 +14,7 @@ from pathlib import Path
 
 import pytest
 
+from abob_core import SystemContext
 from harness import eventually, require
 
 
@@ -49,10 +53,19 @@ class Cluster:
             self.process.wait()
             self.process = None
 
-    def connect(self):
+    def connect(self, **changes):
         import psycopg
 
-        return psycopg.connect(self.dsn, autocommit=True, client_encoding="UTF8")
+        return psycopg.connect(self.dsn, autocommit=True, client_encoding="UTF8", **changes)
+
+    def applier(self, *knobs, dsn="", **options):
+        """Return the adapter for these knobs or bare names. `dsn` is added to the cluster's."""
+        from abob_postgres.applier import Settings
+        from abob_postgres.options import SettingsOptions
+
+        named = dict((k, None) if isinstance(k, str) else (k.name, k) for k in knobs)
+        options = SettingsOptions(f"{self.dsn} {dsn}", **options)
+        return Settings(SystemContext(options=options, knobs=named))
 
     def sql(self, *statements):
         """Run statements in a new session, and return the last one's first value."""
@@ -83,6 +96,7 @@ class Cluster:
 @contextlib.contextmanager
 def _new_cluster():
     found = [*sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")), shutil.which("initdb")]
+    found[0] = os.environ.get("ABOB_TEST_INITDB", found[0])
     require(found[0], "needs postgresql")
     pytest.importorskip("psycopg")
     # Not under tmp_path: the server's user cannot reach that, and a socket's path is short.

@@ -4,7 +4,7 @@ import types
 import psutil
 import pytest
 
-from abob_core import NoMeasurement, SystemContext
+from abob_core import AbobError, NoMeasurement, SystemContext
 from abob_core.testing import RewardSourceSuite
 from harness import eventually
 
@@ -41,16 +41,66 @@ def measure(server, monkeypatch):
 
 def test_every_commit_of_the_load_is_counted_and_no_rollback(server, measure):
     with server.connect() as load:
-        pid = load.info.backend_pid
 
         def work():
             for _ in range(120):
                 load.execute("SELECT count(*) FROM pg_class", prepare=False)
                 load.execute("BEGIN; ROLLBACK", prepare=False)
-            load.close()
-            eventually(lambda: not psutil.pid_exists(pid))
+            ended(load)
 
         assert measure(work) == pytest.approx(120, abs=2)
+
+
+def ended(session):
+    """Close a session, and wait until it has reported its commits."""
+    pid = session.info.backend_pid
+    session.close()
+    eventually(lambda: not psutil.pid_exists(pid))
+
+
+def test_parallel_workers_add_no_commits(server, measure):
+    server.sql("CREATE TABLE wide AS SELECT generate_series(1, 5000)")
+    eventually(lambda: server.sql(SESSIONS) == 1)
+    launched = []
+
+    def work():
+        eager = "parallel_setup_cost", "parallel_tuple_cost", "min_parallel_table_scan_size"
+        load = server.connect(options=" ".join(f"-c {name}=0" for name in eager))
+        for _ in range(20):
+            query = "EXPLAIN (ANALYZE, FORMAT JSON) SELECT * FROM wide"
+            [([explained],)] = load.execute(query, prepare=False)
+            launched.append(explained["Plan"]["Workers Launched"])
+        ended(load)
+
+    try:
+        assert measure(work) == pytest.approx(20)
+    finally:
+        server.sql("DROP TABLE wide")
+    assert sum(launched) >= 20
+
+
+def test_connecting_is_no_commit(measure, server):
+    def work():
+        for _ in range(10):
+            session = server.connect()
+            session.execute("SELECT 1")
+            ended(session)
+
+    assert measure(work) == pytest.approx(10)
+
+
+def test_knobs_that_change_what_is_counted_are_refused_or_warned_of(server, caplog):
+    def prepare(knob):
+        context = SystemContext(options=SettingsOptions(server.dsn), knobs={knob: None})
+        with commits.Commits(context) as source:
+            source.prepare()
+
+    prepare("work_mem")
+    assert not caplog.text
+    prepare("autovacuum_naptime")
+    assert "more vacuuming looks like a gain" in caplog.text
+    with pytest.raises(AbobError, match="not counted while track_counts is off"):
+        prepare("track_counts")
 
 
 def test_the_tuners_own_statements_are_not_counted(server, measure):

@@ -6,27 +6,21 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from abob_core import AbobError, Choice, Config, Knob, SystemContext, Target, unknown
+from abob_core import AbobError, Choice, Config, Knob, Refused, SystemContext, Target, unknown
+from abob_postgres.hazards import ASYNCHRONOUS_COST, COST, TRACE
 from abob_postgres.options import SettingsOptions
+from abob_postgres.plans import Plans, shapes_plans
+from abob_postgres.rights import require_alter_system, require_grants
 from abob_postgres.server import Server
 from abob_postgres.setting import COLUMNS, Setting
 
 _OVERRIDES = "/postgresql.auto.conf"
 _RELOAD_WAIT = 30.0
-_GRANTS = 150000
-"""The first version in which others than superusers may be allowed to ALTER SYSTEM."""
-_GRANTED = """
-    SELECT bool_and(has_parameter_privilege(name, 'ALTER SYSTEM'))
-       AND has_function_privilege('pg_reload_conf()', 'EXECUTE')
-       AND has_function_privilege('pg_show_all_file_settings()', 'EXECUTE')
-       AND has_table_privilege('pg_file_settings', 'SELECT')
-       AND pg_has_role('pg_read_all_settings', 'USAGE')
-    FROM unnest(%s::text[]) AS name
-"""
 _PER_ROLE = """
     SELECT DISTINCT split_part(entry, '=', 1) FROM pg_db_role_setting, unnest(setconfig) AS entry
     WHERE split_part(entry, '=', 1) = ANY(%s)
 """
+_ASYNCHRONOUS = "SELECT current_setting('synchronous_commit') = 'off'"
 _NOT_LOADED = """
     SELECT DISTINCT sourcefile FROM pg_file_settings
     WHERE (pg_stat_file(sourcefile)).modification > pg_conf_load_time()
@@ -41,6 +35,9 @@ class Settings:
         self._options: SettingsOptions = context.options
         self._wanted = context.knobs
         self._server = Server(self._options.dsn)
+        self._plans = Plans(self._server)
+        # A tuner that was killed may have reloaded, and not flushed.
+        self._stale_plans = any(map(shapes_plans, self._wanted))
 
     def __enter__(self) -> Self:
         return self
@@ -52,7 +49,9 @@ class Settings:
         """Return the knobs that the user named, if each can be tuned."""
         settings = self._settings()
         for setting in settings.values():
-            setting.check(self._options.risk_data_loss)
+            setting.check()
+        if not self._options.risk_data_loss:
+            self._require_no_risk()
         return [settings[name].knob(wanted) for name, wanted in self._wanted.items()]
 
     def target(self, name: str) -> Target:
@@ -65,16 +64,8 @@ class Settings:
         # A resumed run comes here without `knobs`, and the server may have changed since.
         self.knobs()
         names = list(self._wanted)
-        [(role, allowed)] = self._server.ask(
-            "SELECT current_user, current_setting('is_superuser')::bool"
-        )
-        if not allowed and self._server.version >= _GRANTS:
-            [(allowed,)] = self._server.ask(_GRANTED, [names])
-        if not allowed:
-            raise AbobError(
-                f"the role {role!r} may not change and reload these settings; connect as a "
-                "superuser, or grant it the rights that docs/postgres.md lists"
-            )
+        require_alter_system(self._server)
+        require_grants(self._server, names)
         self._overrides()
         for (name,) in self._server.ask(_PER_ROLE, [names]):
             _log.warning("%s is set for a role or a database, whose sessions will not follow", name)
@@ -82,6 +73,10 @@ class Settings:
         with contextlib.suppress(AbobError):
             for (file,) in self._server.ask(_NOT_LOADED):
                 _log.warning("%s changed after the last reload; tuning will load that too", file)
+        for name in sorted(TRACE.keys() & names):
+            _log.warning("trials of %s outlast the restore: %s", name, TRACE[name])
+        if any(map(shapes_plans, names)):
+            self._plans.check()
 
     def read(self) -> Config:
         """Return the values in use, spelt as among the user's choices: `4MB` for 4096."""
@@ -90,7 +85,7 @@ class Settings:
             knob = self._wanted[name]
             choices = knob.values if isinstance(knob, Choice) else ()
             same = (choice for choice in choices if setting.meaning(choice) == setting.value)
-            config[name] = next(same, setting.value)
+            config[name] = next(same, self._in_full(setting))
         return config
 
     def apply(self, config: Config) -> None:
@@ -104,6 +99,7 @@ class Settings:
         if wanted:
             with self._server.turn():
                 self._write(wanted, overrides)
+        self._flush_plans()
 
     def snapshot(self) -> dict[str, Any]:
         """Return each override as it is written in the file, whether loaded or not."""
@@ -117,12 +113,40 @@ class Settings:
             # A tuner that was killed between writing and reloading left only the file right.
             if overrides[name] != saved or not _loaded(self._settings()[name], saved):
                 self._write({name: saved}, overrides)
+        self._flush_plans()
+
+    def _require_no_risk(self) -> None:
+        costs = COST | ASYNCHRONOUS_COST if self._server.ask(_ASYNCHRONOUS) == [(True,)] else COST
+        for name in self._wanted:
+            if name in costs:
+                raise AbobError(
+                    f"{name} {costs[name]}; if you can afford that, give --risk-data-loss"
+                )
+
+    def _in_full(self, setting: Setting) -> Any:
+        """The server uses every digit of a real, but shows only six."""
+        if setting.kind == "real":
+            override = self._overrides().get(setting.name.lower())
+            if override is not None and _loaded(setting, override):
+                return setting.amount(override)
+        return setting.value
 
     def _write(self, wanted: Mapping[str, str | None], overrides: Mapping[str, Any]) -> None:
-        for name, text in wanted.items():
-            if text != overrides[name]:
-                self._server.alter(name, text)
+        self._stale_plans |= any(map(shapes_plans, wanted))
+        try:
+            for name, text in wanted.items():
+                if text != overrides[name]:
+                    self._server.alter(name, text)
+        except Refused:
+            # The server gives the same code for this as for a value that it does not support.
+            require_alter_system(self._server)
+            raise
         self._reload()
+
+    def _flush_plans(self) -> None:
+        if self._stale_plans:
+            self._plans.flush()
+            self._stale_plans = False
 
     def _reload(self) -> None:
         """Wait too, as pg_reload_conf() only sends a signal."""
@@ -141,6 +165,8 @@ class Settings:
         found = {row[0]: Setting(*row) for row in self._server.ask(query, [list(self._wanted)])}
         for name in self._wanted:
             if name not in found:
+                # The view hides a setting from a role that may not see it, and this says so.
+                self._server.ask("SELECT current_setting(%s, true)", [name])
                 known = [row[0] for row in self._server.ask("SELECT name FROM pg_settings")]
                 error = unknown("PostgreSQL setting", name, known)
                 raise AbobError(str(error).partition(" Choices:")[0])

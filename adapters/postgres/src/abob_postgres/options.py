@@ -85,7 +85,7 @@ class SettingsOptions(ConnectionOptions):
     """The applier's options."""
 
     risk_data_loss: bool = option(
-        False, help="Allow settings that trade away durability, such as synchronous_commit."
+        False, help="Allow settings that can cost data, a replica, a backup or integrity."
     )
 
 

@@ -23,6 +23,7 @@ _TURN = int.from_bytes(b"abob")
 _DEFAULTS = {"connect_timeout": "10", "fallback_application_name": "abob"}
 _BAD_VALUE = ("22023", "0A000")
 """SQLSTATE: invalid_parameter_value and feature_not_supported."""
+_REPLACED = "another PostgreSQL server now answers at that address"
 _IDENTITY = """
     SELECT system_identifier::text,
            coalesce((SELECT setting FROM pg_settings WHERE name = 'data_directory'), '')
@@ -65,6 +66,22 @@ class Server:
         statement = "ALTER SYSTEM RESET {0}" if value is None else "ALTER SYSTEM SET {0} = {1}"
         parts = sql.Identifier(*name.split(".")), sql.Literal(value)
         self._run(sql.SQL(statement).format(*parts), None, roll_back=False)
+
+    def commit(self, statements: str) -> None:
+        """Run statements as one transaction."""
+        self._run(sql.SQL(statements), None, roll_back=False)
+
+    @contextlib.contextmanager
+    def visiting(self, database: str) -> Iterator["Server"]:
+        """Open a new session in one of this server's databases."""
+        given = conninfo_to_dict(self._dsn).get("options", os.environ.get("PGOPTIONS", ""))
+        # A database's owner may set its search path, and so have us run any function.
+        options = f"{given} -c search_path=pg_catalog"
+        dsn = make_conninfo(self._dsn, dbname=database, options=options)
+        with contextlib.closing(Server(dsn)) as there:
+            if there.identity() != self.identity():
+                raise AbobError(_REPLACED)
+            yield there
 
     @contextlib.contextmanager
     def turn(self) -> Iterator[None]:
@@ -131,7 +148,7 @@ class Server:
             [found] = connection.execute(_IDENTITY).fetchall()
             connection.rollback()
         if self._identity not in (None, found):
-            raise AbobError("another PostgreSQL server now answers at that address")
+            raise AbobError(_REPLACED)
         self._identity, self.version = found, connection.info.server_version
         self.connections += 1
         return connection
@@ -141,8 +158,10 @@ class Server:
 def _deadline(connection: psycopg.Connection[TupleRow]) -> Iterator[None]:
     """Break the connection if no reply comes: a frozen server enforces no time-out of its own."""
     with socket.socket(fileno=os.dup(connection.fileno())) as line:
+        overdue = threading.Event()
 
         def cut() -> None:
+            overdue.set()
             with contextlib.suppress(OSError):
                 line.shutdown(socket.SHUT_RDWR)
 
@@ -151,5 +170,9 @@ def _deadline(connection: psycopg.Connection[TupleRow]) -> Iterator[None]:
         timer.start()
         try:
             yield
+        except psycopg.Error:
+            if overdue.is_set():
+                raise psycopg.OperationalError(f"it gave no reply in {_REPLY_WAIT:g} s") from None
+            raise
         finally:
             timer.cancel()

@@ -1,7 +1,7 @@
 """One row of `pg_settings`: its type, unit and bounds, and whether it is fit to be a knob."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,14 +11,11 @@ COLUMNS = (
     "name, setting, vartype, coalesce(unit, ''), min_val::float8, max_val::float8, enumvals, "
     "context, source, coalesce(sourcefile, '')"
 )
-_DURABILITY = (
-    "fsync", "full_page_writes", "synchronous_commit", "wal_sync_method",
-    "ignore_checksum_failure", "zero_damaged_pages",
-)  # fmt: skip
 _CUT_OFF = (
     "statement_timeout", "transaction_timeout", "idle_session_timeout",
     "idle_in_transaction_session_timeout", "allow_alter_system",
 )  # fmt: skip
+_PER_TRANSACTION = ("transaction_isolation", "transaction_read_only", "transaction_deferrable")
 _CONTEXTS = {
     "postmaster": "needs a restart",
     "internal": "cannot be changed",
@@ -29,6 +26,9 @@ _OUTRANKED = ("default", "environment variable", "configuration file")
 _MEMORY = {"B": 1, "kB": 2**10, "MB": 2**20, "GB": 2**30, "TB": 2**40}
 _TIME = {"us": 1, "ms": 10**3, "s": 10**6, "min": 60 * 10**6, "h": 3600 * 10**6, "d": 86400 * 10**6}
 _TRUTH = {"true": "on", "yes": "on", "1": "on", "false": "off", "no": "off", "0": "off"}
+_SYNONYMS = {("wal_compression", "on"): "pglz"}
+_NOT_DECIMAL = re.compile(r"\s*([+-]?(?:0[0-7]+|0([xX])[0-9a-fA-F]++))\s*([A-Za-z]*)\s*")
+"""The server reads integers as C does, and shows a file's mode in octal."""
 _AMOUNT = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,2})?)\s*([A-Za-z]*)\s*")
 _SPREAD = 4
 """The server's own bounds reach into terabytes, so a bare name stays this near to its value."""
@@ -65,28 +65,42 @@ class Setting:
         if not self.numeric:
             word = str(given).lower()
             labels = {label.lower(): label for label in self.labels or ("on", "off")}
-            return labels.get(word, labels.get(_TRUTH.get(word, "")))
-        if not (match := _AMOUNT.fullmatch(str(given))):
+            label = labels.get(word, labels.get(_TRUTH.get(word, "")))
+            return _SYNONYMS.get((self.name, label or ""), label)
+        if (number := self.amount(given)) is None:
             return None
-        number = float(match[1])
-        if match[2]:
-            own = self.unit.lstrip("0123456789")
-            scale = _MEMORY if own in _MEMORY else _TIME
-            if own not in scale or match[2] not in scale:
-                return None
-            number *= scale[match[2]] / (scale[own] * int(self.unit.removesuffix(own) or 1))
         return round(number) if self.kind == "integer" else float(f"{number:.6g}")
 
-    def check(self, risk_data_loss: bool) -> None:
-        """Fail unless ALTER SYSTEM and a reload would change it, and safely."""
+    def amount(self, given: Any) -> float | None:
+        """Return a number in the setting's own unit, unrounded, or None if it is not one."""
+        if self.kind == "integer" and (match := _NOT_DECIMAL.fullmatch(str(given))):
+            number, unit = float(int(match[1], 16 if match[2] else 8)), match[3]
+        elif match := _AMOUNT.fullmatch(str(given)):
+            number, unit = float(match[1]), match[2]
+        else:
+            return None
+        if not unit:
+            return number
+        if unit not in self._units:
+            return None
+        own = self.unit.lstrip("0123456789")
+        return number * self._units[unit] / self._units[own] / int(self.unit.removesuffix(own) or 1)
+
+    @property
+    def _units(self) -> Mapping[str, int]:
+        own = self.unit.lstrip("0123456789")
+        return next((scale for scale in (_MEMORY, _TIME) if own in scale), {})
+
+    def check(self) -> None:
+        """Fail unless ALTER SYSTEM and a reload would change it, and could change it back."""
         if self.context in _CONTEXTS:
             why = f"{_CONTEXTS[self.context]}; only settings that take effect on reload are tuned"
         elif self.kind == "string":
             why = "is free text; only numbers, switches and enums are tuned"
         elif self.name in _CUT_OFF:
             why = "could cut off the session that must restore it"
-        elif self.name in _DURABILITY and not risk_data_loss:
-            why = "trades away durability; if you can afford to lose data, give --risk-data-loss"
+        elif self.name in _PER_TRANSACTION:
+            why = f"belongs to one transaction; the server's setting is default_{self.name}"
         elif self.source not in _OUTRANKED:
             why = f"has the source {self.source!r}, which outranks ALTER SYSTEM; unset it there"
         else:
@@ -98,18 +112,31 @@ class Setting:
         if wanted is None:
             return self._default()
         values = wanted.values if isinstance(wanted, Choice) else (wanted.low, wanted.high)
-        if not self.numeric:
-            if not isinstance(wanted, Choice) or None in map(self.meaning, values):
-                choices = ",".join(self.labels or ("on", "off"))
-                raise AbobError(f"{self.name} takes a list of these values: {choices}")
-        elif isinstance(wanted, Float) and self.kind == "integer":
+        if not (self.numeric or isinstance(wanted, Choice)):
+            raise AbobError(f"{self.name} takes no range, but a list of these: {self._choices}")
+        if isinstance(wanted, Float) and self.kind == "integer":
             raise AbobError(f"{self.name} takes whole numbers; write its range without a point")
-        elif not all(
-            n is not None and self.low <= n <= self.high for n in map(self.meaning, values)
-        ):
-            unit = self.unit and f", in units of {self.unit}"
-            raise AbobError(f"{self.name} takes {self.low:.10g} to {self.high:.10g}{unit}")
+        for given in values:
+            if expected := self._objection(given):
+                raise AbobError(f"{self.name} takes {expected}, not {given!r}")
         return wanted
+
+    @property
+    def _choices(self) -> str:
+        return ",".join(self.labels or ("on", "off"))
+
+    def _objection(self, given: Any) -> str | None:
+        """Return what a value should have been, unless it is fit."""
+        meant = self.meaning(given)
+        if not self.numeric:
+            return f"one of {self._choices}" if meant is None else None
+        if meant is None and self._units:
+            return f"a number with a unit spelt exactly as one of {', '.join(self._units)}"
+        if meant is None:
+            return "a number with no unit"
+        unit = self.unit and f", in units of {self.unit}"
+        fits = self.low <= meant <= self.high
+        return None if fits else f"{self.low:.10g} to {self.high:.10g}{unit}"
 
     def _default(self) -> Knob:
         if not self.numeric:

@@ -1,0 +1,44 @@
+"""Whether this session may use ALTER SYSTEM and reload, and if not, why."""
+
+from collections.abc import Sequence
+
+from abob_core import AbobError
+from abob_postgres.server import Server
+
+_SWITCH = "allow_alter_system"
+"""New in PostgreSQL 17. When it is off, even a superuser is refused."""
+_GRANTS = 150000
+"""The first version in which others than superusers may be allowed to ALTER SYSTEM."""
+_LACKING = """
+    SELECT 'ALTER SYSTEM ON PARAMETER ' || name FROM unnest(%s::text[]) AS name
+    WHERE NOT has_parameter_privilege(name, 'ALTER SYSTEM')
+    UNION ALL
+    SELECT 'EXECUTE ON FUNCTION ' || name
+    FROM unnest(ARRAY['pg_reload_conf()', 'pg_show_all_file_settings()']) AS name
+    WHERE NOT has_function_privilege(name, 'EXECUTE')
+    UNION ALL
+    SELECT 'SELECT ON pg_file_settings' WHERE NOT has_table_privilege('pg_file_settings', 'SELECT')
+    UNION ALL
+    SELECT 'pg_read_all_settings' WHERE NOT pg_has_role('pg_read_all_settings', 'USAGE')
+"""
+
+
+def require_alter_system(server: Server) -> None:
+    """Fail if the server has switched ALTER SYSTEM off."""
+    if server.ask("SELECT current_setting(%s, true)", [_SWITCH]) == [("off",)]:
+        raise AbobError(
+            "PostgreSQL has allow_alter_system off, so abob cannot change its settings; turn that "
+            "on in postgresql.conf and reload, or use --adapter command"
+        )
+
+
+def require_grants(server: Server, names: Sequence[str]) -> None:
+    """Fail unless the role may change these settings and reload."""
+    [(role, superuser)] = server.ask("SELECT current_user, current_setting('is_superuser')::bool")
+    if superuser:
+        return
+    refusal = f"the role {role!r} may not change and reload these settings; connect as a superuser"
+    if server.version < _GRANTS:
+        raise AbobError(refusal)
+    if lacking := [grant for (grant,) in server.ask(_LACKING, [list(names)])]:
+        raise AbobError(f"{refusal}, or grant it {', '.join(lacking)}")
