@@ -1,20 +1,15 @@
 import base64
-import contextlib
-import http.server
 import json
 import math
-import re
-import subprocess
-import threading
 import urllib.request
 
 import pytest
 
-from abob_core import AbobError, NoMeasurement, SystemContext, resume, tune
+from abob_core import AbobError, NoMeasurement, resume, tune
 from abob_core.testing import RewardSourceSuite
 from abob_metrics.address import check_url
-from abob_metrics.prometheus import Prometheus, PrometheusOptions
-from harness import abob, eventually, require_programs, rounds_in
+from exporters import scraping, serving, source
+from harness import abob, rounds_in
 
 JOB = {"adapter": "command", "get_cmd": "cat value", "set_cmd": 'echo "$1" > value'}
 JOB |= {"knob": "n=1,2", "algo": "tsallis", "partitioner": "grid", "seed": 0, "confirm": 0}
@@ -33,59 +28,11 @@ def value(tmp_path, monkeypatch):
     return tmp_path / "value"
 
 
-@contextlib.contextmanager
-def serving(respond):
-    """Answer on loopback with `respond(request)`, which gives a status, a body and headers."""
-
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            status, body, headers = respond(self)
-            self.send_response(status)
-            for header in {"Content-Type": "text/plain; version=0.0.4", **headers}.items():
-                self.send_header(*header)
-            self.end_headers()
-            self.wfile.write(body.encode())
-
-        def log_message(self, *_):
-            pass
-
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        try:
-            yield f"http://127.0.0.1:{server.server_port}"
-        finally:
-            server.shutdown()
-
-
-def source(url, *queries):
-    return Prometheus(SystemContext(options=PrometheusOptions(check_url(url), queries)))
-
-
 @pytest.fixture(scope="module")
 def prometheus(tmp_path_factory):
     """The URL of a real server, which has scraped `EXPOSED`."""
-    require_programs("prometheus")
-    folder = tmp_path_factory.mktemp("prometheus")
-    with serving(lambda _: (200, EXPOSED, {})) as target, open(folder / "log", "w") as log:
-        job = {"job_name": "app", "static_configs": [{"targets": [target.split("//")[1]]}]}
-        config = {"global": {"scrape_interval": "1s"}, "scrape_configs": [job]}
-        (folder / "config.yml").write_text(json.dumps(config))
-        command = ["prometheus", "--config.file=config.yml", "--storage.tsdb.path=data"]
-        command.append("--web.listen-address=127.0.0.1:0")
-        with subprocess.Popen(command, cwd=folder, stderr=log) as server:
-            try:
-                listening = r"Listening on.*address=(127\.0\.0\.1:\d+)"
-                port = eventually(lambda: re.search(listening, (folder / "log").read_text()))
-                url = f"http://{port[1]}"
-
-                def scraped():
-                    with contextlib.suppress(NoMeasurement):
-                        return source(url, "sum(served)").measure(0.1)
-
-                eventually(scraped)
-                yield url
-            finally:
-                server.kill()
+    with scraping(lambda: EXPOSED, "1s", tmp_path_factory.mktemp("prometheus")) as url:
+        yield url
 
 
 @pytest.fixture

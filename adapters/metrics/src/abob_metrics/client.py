@@ -4,6 +4,7 @@ import base64
 import contextlib
 import http.client
 import json
+import logging
 import os
 import urllib.error
 import urllib.request
@@ -15,6 +16,12 @@ from abob_core import AbobError, NoMeasurement
 _TIMEOUT = 30.0
 _REPLY_LIMIT = 16 * 2**20
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
+_ADVICE = "PromQL info:"
+"""Starts a note on a whole result, which some versions send among the warnings."""
+
+
+class Partial(NoMeasurement):
+    """The server answered, but says that data may have been left out."""
 
 
 class _SameServer(urllib.request.HTTPRedirectHandler):
@@ -42,9 +49,10 @@ class Client:
         self._headers, self._secrets = _credentials(url)
         proxies = urllib.request.ProxyHandler({} if url.hostname in _LOOPBACK else None)
         self._opener = urllib.request.build_opener(proxies, _SameServer)
+        self._warned: set[tuple[str, str]] = set()
 
     def query(self, name: str, promql: str) -> Any:
-        """Return the `data` of the reply."""
+        """Return the `data` of the reply, if it is whole."""
         status, body = self._get(f"{self._base}/api/v1/query?{urlencode({'query': promql})}")
         if status in (401, 403):
             raise self._failure(
@@ -55,9 +63,28 @@ class Client:
         with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):
             reply = json.loads(body)
             if reply["status"] == "success":
+                self._require_whole(name, reply)
                 return reply["data"]
             raise self._failure(f"rejected the query {name!r}: {reply['error']}")
         raise self._failure(f"gave no reply of its query API (HTTP {status}); check --url")
+
+    def warn(self, name: str, what: str, once: str | None = None) -> None:
+        """Warn about a query, once for each text, or else for each `once`."""
+        if (key := (name, once or what)) not in self._warned:
+            self._warned.add(key)
+            logging.getLogger("abob").warning("the query %r %s", name, self._shown(what))
+
+    def _require_whole(self, name: str, reply: dict[str, Any]) -> None:
+        warnings = [str(note) for note in reply.get("warnings") or ()]
+        faults = [note for note in warnings if not note.startswith(_ADVICE)]
+        # This is how a cluster of VictoriaMetrics says it.
+        if reply.get("isPartial"):
+            faults.append("isPartial")
+        if faults:
+            what = self._shown("; ".join(faults))
+            raise Partial(f"Prometheus warns that its reply to {name!r} may be partial: {what}")
+        if advice := [*warnings, *map(str, reply.get("infos") or ())]:
+            self.warn(name, f"has a note from the server: {'; '.join(advice)}", once="advice")
 
     def _get(self, url: str) -> tuple[int, bytes]:
         request = urllib.request.Request(url, headers=self._headers)
@@ -73,10 +100,13 @@ class Client:
             raise self._failure(f"cannot be queried: {reason}") from None
 
     def _failure(self, what: str) -> NoMeasurement:
+        return NoMeasurement(f"Prometheus at {self._base} {self._shown(what)}")
+
+    def _shown(self, what: str) -> str:
         # A server or a proxy may echo what it was sent.
         for secret in self._secrets:
             what = what.replace(secret, "<secret>")
-        return NoMeasurement(f"Prometheus at {self._base} {' '.join(what.split())[:400]}")
+        return " ".join(what.split())[:400]
 
 
 def _host(url: SplitResult) -> str:

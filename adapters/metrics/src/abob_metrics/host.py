@@ -1,17 +1,23 @@
 """This host's disk, network, CPU and memory, from its counters at both ends of a window."""
 
+import contextlib
+import logging
 import math
+import mmap
 import os
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import psutil
 
 from abob_core import Metric, NoMeasurement, SystemContext, option, unknown
+from abob_metrics.devices import is_own_disk, is_own_interface, is_uncounted
 
+_VMSTAT = Path("/proc/vmstat")
 _METRICS = (
     Metric("disk_bytes_per_s", "B/s"),
     Metric("disk_read_bytes_per_s", "B/s"),
@@ -44,6 +50,7 @@ class Host:
     def __init__(self, context: SystemContext) -> None:
         options: HostOptions = context.options
         self._disk, self._interface = options.disk, options.interface
+        self._warned: set[str] = set()
         if self._disk and os.path.isabs(self._disk):
             self._disk = os.path.basename(os.path.realpath(self._disk))
         _check("disk", self._disk, psutil.disk_io_counters(perdisk=True))
@@ -58,14 +65,15 @@ class Host:
         began, before = time.monotonic(), self._counters()
         time.sleep(window)
         elapsed, after = time.monotonic() - began, self._counters()
+        # A device that came or went has no rise: its counters run from its own beginning.
+        both = [(before[device], after[device]) for device in before.keys() & after.keys()]
 
         def rise(*names: str) -> float:
-            if not all(name in before and name in after for name in names):
-                return math.nan
-            change = sum(after[name] - before[name] for name in names)
-            # A total falls when a device goes away.
-            return change if change >= 0 else math.nan
+            pairs = [(old[n], new[n]) for old, new in both for n in names if n in old and n in new]
+            change = sum(new - old for old, new in pairs)
+            return change if pairs and change >= 0 else math.nan
 
+        host = after["host", ""]
         requests, ticks = rise("read_count", "write_count"), rise("cpu") or math.nan
         return {
             "disk_bytes_per_s": rise("read_bytes", "write_bytes") / elapsed,
@@ -78,33 +86,55 @@ class Host:
             "net_recv_bytes_per_s": rise("bytes_recv") / elapsed,
             "net_drops_per_s": rise("dropin", "dropout") / elapsed,
             "cpu_percent": min(100 * rise("busy") / ticks, 100.0),
-            "memory_percent": 100 * (1 - after["available"] / after["memory"]),
+            "memory_percent": 100 * (1 - host["available"] / host["memory"]),
             "swap_bytes_per_s": rise("swapped") / elapsed,
         }
 
-    def _counters(self) -> dict[str, float]:
-        try:
-            disk: Any = psutil.disk_io_counters()
-            if self._disk:
-                disk = psutil.disk_io_counters(perdisk=True)[self._disk]
-            net: Any = psutil.net_io_counters()
-            if self._interface:
-                net = psutil.net_io_counters(pernic=True)[self._interface]
-        except KeyError as error:
-            raise NoMeasurement(f"the device {error} has gone") from None
+    def _counters(self) -> dict[tuple[str, str], Mapping[str, float]]:
+        """Return the counters of each device, by its kind and name, and those of the host."""
+        disks = _chosen(psutil.disk_io_counters(perdisk=True), self._disk, is_own_disk)
+        interfaces = _chosen(psutil.net_io_counters(pernic=True), self._interface, is_own_interface)
         cpu = Counter(psutil.cpu_times()._asdict())
         # Linux counts a guest's time in `user` and `nice` as well.
         ticks = cpu.total() - cpu["guest"] - cpu["guest_nice"]
-        memory, swap = psutil.virtual_memory(), psutil.swap_memory()
+        memory = psutil.virtual_memory()
         return {
-            **(disk._asdict() if disk else {}),
-            **(net._asdict() if net else {}),
-            "cpu": ticks,
-            "busy": round(ticks - cpu["idle"] - cpu["iowait"], 4),
-            "memory": memory.total,
-            "available": memory.available,
-            "swapped": swap.sin + swap.sout,
+            **{("disk", name): disks[name] for name in disks if self._is_counted(name)},
+            **{("interface", name): counters for name, counters in interfaces.items()},
+            ("host", ""): {
+                "cpu": ticks,
+                "busy": round(ticks - cpu["idle"] - cpu["iowait"], 4),
+                "memory": memory.total,
+                "available": memory.available,
+                "swapped": _swapped(),
+            },
         }
+
+    def _is_counted(self, disk: str) -> bool:
+        if (uncounted := is_uncounted(disk)) and disk not in self._warned:
+            self._warned.add(disk)
+            logging.getLogger("abob").warning("%s is not counted: its queue/iostats is 0", disk)
+        return not uncounted
+
+
+def _chosen(
+    devices: Mapping[str, Any], named: str | None, by_default: Callable[[str], bool]
+) -> dict[str, Mapping[str, float]]:
+    if named and named not in devices:
+        raise NoMeasurement(f"the device {named!r} has gone")
+    return {
+        name: devices[name]._asdict()
+        for name in ([named] if named else filter(by_default, devices))
+    }
+
+
+def _swapped() -> int:
+    # On Linux, psutil takes every page for 4 KiB, where many ARM and POWER hosts have 64.
+    with contextlib.suppress(OSError, KeyError):
+        pages = dict(map(str.split, _VMSTAT.read_text().splitlines()))
+        return (int(pages["pswpin"]) + int(pages["pswpout"])) * mmap.PAGESIZE
+    swap = psutil.swap_memory()
+    return swap.sin + swap.sout
 
 
 def _check(kind: str, name: str | None, known: Mapping[str, object]) -> None:

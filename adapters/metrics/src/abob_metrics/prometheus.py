@@ -29,13 +29,15 @@ class PrometheusOptions:
 
 
 class Prometheus:
-    """NaN and an empty reply are missing measurements: no traffic is not zero latency."""
+    """A reply that is NaN, empty, partial or stale is a missing measurement, never zero."""
 
     def __init__(self, context: SystemContext) -> None:
         from abob_metrics.client import Client
+        from abob_metrics.freshness import Freshness
 
         options: PrometheusOptions = context.options
         self._client = Client(options.url)
+        self._freshness = Freshness(self._client)
         self._queries: dict[str, str] = {}
         for spec in options.query:
             named = _NAMED.fullmatch(spec)
@@ -56,9 +58,26 @@ class Prometheus:
             self._value(name)
 
     def measure(self, window: float) -> Mapping[str, float]:
-        """Wait for the window, then ask."""
+        """Wait for the window, then ask. One query's fault leaves the others' guards in force."""
+        from abob_metrics.client import Partial
+
         time.sleep(window)
-        values = {name: self._value(name) for name in self._queries}
+        values, faults = {}, {}
+        for name in self._queries:
+            try:
+                values[name] = self._value(name)
+            except Partial as error:
+                values[name], faults[name] = math.nan, str(error)
+        # Only now, as a wait for one series must not move the other queries past the window.
+        for name, query in self._queries.items():
+            if math.isfinite(values[name]) and (
+                why := self._freshness.stopped(name, query, window)
+            ):
+                values[name], faults[name] = math.nan, why
+        for name, why in faults.items():
+            self._client.warn(name, f"counts as missing: {why}", once="missing")
+        if faults and not any(map(math.isfinite, values.values())):
+            raise NoMeasurement(next(iter(faults.values())))
         if not any(map(math.isfinite, values.values())):
             raise NoMeasurement(
                 f"Prometheus has no number for {', '.join(values)}: the reply was empty, NaN or "
