@@ -80,7 +80,7 @@ class Freshness:
             ends = still
         self._stopped |= ends.items()
         series, end = min(ends.items(), key=lambda item: item[1])
-        return f"the last sample of {series[:200]} is {now - end:.0f} s old; is its exporter up?"
+        return f"the last sample of {series[:200]} is {now - end:.0f} s old; check its exporter"
 
     def _history(self, name: str, selector: Selector) -> dict[str, list[float]]:
         """Return the times of the recent samples of each series that the selector gives now."""

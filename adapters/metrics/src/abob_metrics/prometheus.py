@@ -74,10 +74,10 @@ class Prometheus:
                 why := self._freshness.stopped(name, query, window)
             ):
                 values[name], faults[name] = math.nan, why
-        for name, why in faults.items():
-            self._client.warn(name, f"counts as missing: {why}", once="missing")
         if faults and not any(map(math.isfinite, values.values())):
             raise NoMeasurement(next(iter(faults.values())))
+        for name, why in faults.items():
+            self._client.warn(name, f"counts as missing: {why}", once="missing")
         if not any(map(math.isfinite, values.values())):
             raise NoMeasurement(
                 f"Prometheus has no number for {', '.join(values)}: the reply was empty, NaN or "
