@@ -92,6 +92,7 @@ def test_a_name_may_state_its_unit_in_any_usual_way(rounds, caplog, metric):
         ("250ms", "latency", 0.25, "counts seconds"),
         ("250ms", "us_east", 0.25, "counts seconds"),
         ("90s", "wall_min", 90, "counts seconds"),
+        ("90s", "d", 90, "counts seconds"),
         ("250m", "x", 15000, "minutes, not thousandths"),
         ("250m", "cpu", 0.25, "thousandths, not minutes"),
         ("2m", "cpu_time", 120, "minutes, not thousandths"),
@@ -134,6 +135,13 @@ def test_the_user_can_say_what_a_prefix_means(rounds, caplog, kilo):
 def test_a_suffix_with_no_likely_meaning_is_refused(rounds, text, cause):
     with pytest.raises(NoMeasurement, match=cause):
         rounds(text)
+
+
+def test_a_plain_number_among_converted_ones_is_warned_of(rounds, caplog):
+    assert rounds("500m", "2", metric="cpu_cores") == [0.5, 2]
+    assert not caplog.messages
+    assert rounds("500m", "2", metric="millicores") == [500, 2]
+    assert "no unit, and is taken to be in millicores" in caplog.text
 
 
 def test_a_metric_may_not_change_its_kind(rounds):

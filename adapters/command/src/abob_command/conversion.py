@@ -27,6 +27,7 @@ class Converter:
         """The text of each metric, and the unit of the number that it became."""
         self._kilo = kilo
         self._kept: dict[str, Unit] = {}
+        self._plain: set[str] = set()
         self._warned: set[tuple[str, str]] = set()
 
     def warn(self, metric: str, topic: str, message: str) -> None:
@@ -46,6 +47,10 @@ class Converter:
         symbol = unit.symbol + given.per
         doubts = _pattern_doubts(capture, printed, number)
         doubts |= _unit_doubts(capture, printed, unit, units)
+        if given == COUNT and number:
+            self._plain.add(metric)
+        if metric in self._plain and (kept := self._kept.get(metric, COUNT)).size != 1:
+            doubts["plain"] = f"in some rounds it has no unit, and is taken to be in {kept.symbol}"
         read = f"{metric} is {printed.text!r}, read as {float(number):.12g} {symbol}".rstrip()
         for topic, doubt in doubts.items():
             self.warn(metric, topic, f"{read}: {doubt}")
@@ -111,6 +116,6 @@ def _unit_doubts(capture: Capture, printed: _Printed, unit: Unit, units: Units) 
             "the pattern leaves out the unit, so the first one seen is kept; end the name in a "
             f"unit, such as {example}"
         )
-    elif given.base == "s" and (scaled or units.may_mean_minutes) and not doubts:
+    elif given.base == "s" and (scaled or units.hints_at_time) and not doubts:
         doubts["seconds"] = "its name gives no unit, so it counts seconds; end it in _s, _ms or _us"
     return doubts

@@ -48,6 +48,8 @@ _SCALED = re.compile(
 _NAMED_SIZE = re.compile(r"([kmgtp]?)(?:(ib)|(bytes)|(bits?)|(?<=.)b|b(?=ps))(?:ps)?")
 _AFTER_UNIT = re.compile(r"p|\d+|th|percentiles?|avg|average|mean|median|min|max|std\w*|total|sum")
 """Words that may follow the unit in a name, as in `lat_us_p99`. In `us_east` there is no unit."""
+_UNCLEAR = frozenset({"min", "m", "h", "d"})
+"""At the end of a name these may be units, or a minimum, or initials."""
 
 
 class Units:
@@ -58,7 +60,7 @@ class Units:
         spaced = re.sub(r"(?<=[a-z])(?!(?<=[KMGTP]i)B)(?=[A-Z])", " ", metric)
         self._words = re.findall(r"[^\W\d_]+|\d+", spaced.replace("Bps", "B/s").casefold())
         self._named = _unit_word(self._words)
-        self.may_mean_minutes = self._words[-1:] in (["min"], ["m"])
+        self.hints_at_time = not _UNCLEAR.isdisjoint(self._words[-1:])
 
     def printed(self, suffix: str) -> Unit | None:
         """Return the unit that a number's suffix stands for, if it is a known one."""
@@ -160,4 +162,4 @@ def _unit_word(words: list[str]) -> str:
         words.pop()
     if len(words) > 1 and words[-1] in ("s", "sec") and _NAMED_SIZE.fullmatch(words[-2]):
         words.pop()
-    return words[-1] if words else ""
+    return words[-1] if words and words[-1] not in _UNCLEAR else ""
