@@ -149,6 +149,12 @@ def test_a_measurement_with_tied_values_is_not_a_knob(replay, caplog, repeats, r
     assert "other measurements: 'runtime'" in caplog.text
 
 
+@pytest.mark.parametrize("spelt", ["1.0", "1 ", "\uff11"])
+def test_a_value_spelt_in_two_ways_does_not_hide_a_sweep(read, spelt):
+    text = table("width,depth,energy,runtime", [(a, b, 1, 12.37 / a) for a, b in GRID])
+    assert read(text.replace("\n1,", f"\n{spelt},", 1), "energy") == read(text, "energy")
+
+
 @pytest.mark.parametrize(
     "rows",
     [

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import Counter
 from typing import NamedTuple
 
@@ -62,7 +63,7 @@ def infer_knobs(
     if not varying:
         raise AbobError(f"{sheet.header}: no column looks like a knob; use --knob-columns")
     others = {column: "constant" for column in cells if column not in varying}
-    varying = _without_identifiers(varying, workloads)
+    varying = _without_identifiers({c: _by_value(own) for c, own in varying.items()}, workloads)
     scattered = [column for column, own in varying.items() if _is_scattered(own)]
     measured = [c for c in varying if _is_named_measurement(c, varying, scattered, workloads)]
     unsure = [column for column in scattered if column not in measured]
@@ -76,6 +77,17 @@ def infer_knobs(
     knobs = [column for column in varying if column not in measured] or list(varying)
     numeric = (c for c in measured if c not in knobs and any(map(_NUMERIC.match, c.head())))
     return Inferred(_by_name(sheet, knobs), others | dict.fromkeys(numeric, "other measurements"))
+
+
+def _by_value(cells: Cells) -> Cells:
+    """Count `4` and `4.0`, or `true` and `TRUE`, once, so that a sweep still looks like one."""
+    if len(cells.texts) > _FEW:
+        return cells
+    plain = (unicodedata.normalize("NFKC", text) for text in cells.texts)
+    texts = [t.lower() if t.lower() in ("true", "false") else t.removesuffix(".0") for t in plain]
+    distinct = list(dict.fromkeys(texts))
+    codes = np.array(list(map(distinct.index, texts)), dtype=np.intp)
+    return Cells(distinct, codes[cells.codes], cells.rows)
 
 
 def _without_identifiers(varying: dict[Column, Cells], workloads: Labels) -> dict[Column, Cells]:
