@@ -20,11 +20,14 @@ PARTIAL = "one of two stores did not answer"
 def prometheus(tmp_path_factory):
     """A real server. Zone b's samples bore timestamps and zone c's none, until both stopped."""
     stopped = False
+    # Zone b has had an outage before.
+    backdated = iter([200_000])
 
     def expose():
         now = int(time.time() * 1000)
         lines = [f'p99{{zone="a"}} 3 {now}', "plain 4", f"delayed 6 {now - 30_000}"]
-        lines += [] if stopped else [f'p99{{zone="b"}} 5 {now}', 'p99{zone="c"} 7']
+        if not stopped:
+            lines += [f'p99{{zone="b"}} 5 {now - next(backdated, 0)}', 'p99{zone="c"} 7']
         return "\n".join([*lines, ""])
 
     def holds(promql):
@@ -36,7 +39,7 @@ def prometheus(tmp_path_factory):
         eventually(lambda: holds('absent(p99{zone="c"})'))
         [row] = holds('p99{zone="b"}[5m]')
         # However long the gaps were on a busy machine, the next sample is then overdue.
-        first, last = row["values"][0][0], row["values"][-1][0]
+        first, last = row["values"][1][0], row["values"][-1][0]
         eventually(lambda: time.time() > last + 2 * (last - first) + 1)
         assert holds('p99{zone="b"} == 5')
         yield url

@@ -8,6 +8,7 @@ range, too, gives a number for as long as it reaches back to some samples.
 import itertools
 import json
 import math
+import statistics
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -19,7 +20,7 @@ from abob_metrics.selectors import Selector, current_selectors
 _HISTORY = 300
 """How many seconds of samples show a series' usual gap."""
 _LATE = 1.25
-"""A sample is overdue after this many times the longest of those gaps."""
+"""A sample is overdue after this many usual gaps. It is then awaited for two more."""
 _GRACE = 5.0
 """The least wait for an overdue sample, in seconds. Remote write holds a batch as long."""
 _POLL = 0.25
@@ -69,8 +70,8 @@ class Freshness:
         if not late or (selector.range and len(late) < len(history)):
             return None
         ends = {series: times[-1] for series, times in late.items()}
-        patience = 0.0 if ends.items() <= self._stopped else max(_GRACE, *map(_gap, late.values()))
-        deadline = time.monotonic() + patience
+        patience = max(_GRACE, 2 * max(map(_gap, late.values())))
+        deadline = time.monotonic() + (0 if ends.items() <= self._stopped else patience)
         while time.monotonic() < deadline:
             time.sleep(_POLL)
             history = self._history(name, selector)
@@ -103,7 +104,8 @@ class Freshness:
 
 
 def _gap(times: Sequence[float]) -> float:
-    return max((b - a for a, b in itertools.pairwise(times)), default=0.0)
+    """The median, so that an earlier outage does not excuse the next."""
+    return statistics.median_low([b - a for a, b in itertools.pairwise(times)] or [0.0])
 
 
 def _spelt(labels: Mapping[str, str]) -> str:
