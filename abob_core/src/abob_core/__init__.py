@@ -5,7 +5,8 @@ The names here, in `abob_core.driving` and in `abob_core.testing` are the public
 
 from abob_core.errors import AbobError, NoMeasurement, Refused, unknown
 from abob_core.learn.gain import Gain
-from abob_core.learn.tuner import Estimate, Trial, Tuner
+from abob_core.learn.trials import Estimate, Trial
+from abob_core.learn.tuner import Tuner
 from abob_core.plugin.descriptors import (
     API_VERSION,
     ApplierPlugin,
@@ -15,14 +16,18 @@ from abob_core.plugin.descriptors import (
 )
 from abob_core.plugin.hookspecs import hookimpl
 from abob_core.plugin.learner_protocols import (
+    Attributes,
     Bandit,
     BanditContext,
     Decision,
     Direction,
+    Domain,
     Feedback,
     Partitioner,
     PartitionerContext,
+    Proposes,
     Recommends,
+    Regroups,
     TracksPending,
 )
 from abob_core.plugin.options import option
@@ -37,6 +42,7 @@ from abob_core.plugin.system_protocols import (
     Prepares,
     Regret,
     RewardSource,
+    ShowsCaptures,
     Simulation,
     Snapshots,
     SystemContext,
@@ -48,9 +54,10 @@ from abob_core.run.tune import resume, tune
 from abob_core.runlog.reader import RunLog
 from abob_core.safety.restore import restore
 from abob_core.space.datatypes import Array, Labels, Mask, State
-from abob_core.space.knobs import Choice, Config, Float, Int, Knob
+from abob_core.space.knobs import Choice, Float, Int, Knob
 from abob_core.space.notation import format_value, parse_seconds, parse_value
 from abob_core.space.space import Space
+from abob_core.space.values import Config
 from abob_core.space.variables import knob_variables
 
 __all__ = [
@@ -59,6 +66,7 @@ __all__ = [
     "Applier",
     "ApplierPlugin",
     "Array",
+    "Attributes",
     "Bandit",
     "BanditContext",
     "BanditPlugin",
@@ -68,6 +76,7 @@ __all__ = [
     "Decision",
     "DescribesMetrics",
     "Direction",
+    "Domain",
     "Estimate",
     "Feedback",
     "Float",
@@ -84,14 +93,17 @@ __all__ = [
     "PartitionerPlugin",
     "Prepares",
     "Progress",
+    "Proposes",
     "Recommends",
     "Refused",
     "Registry",
     "Regret",
+    "Regroups",
     "Result",
     "RewardSource",
     "RewardSourcePlugin",
     "RunLog",
+    "ShowsCaptures",
     "Simulation",
     "Snapshots",
     "Space",

@@ -7,7 +7,7 @@ import pytest
 
 from abob_core import AbobError, SystemContext
 from abob_core.safety.originals import put_back, snapshot
-from abob_core.space.notation import parse_knob, show_knob
+from abob_core.space.knob_specs import parse_knob, show_knob
 from abob_storage.block import BlockOptions, BlockQueue
 
 FILES = {

@@ -9,7 +9,7 @@ import pytest
 
 from abob_core import AbobError, Refused, SystemContext, tune
 from abob_core.safety.originals import put_back, snapshot
-from abob_core.space.notation import parse_knob
+from abob_core.space.knob_specs import parse_knob
 from abob_core.testing import ApplierSuite
 from abob_sysctl.applier import Sysctl, SysctlOptions, install
 from abob_sysctl.tree import Tree

@@ -2,6 +2,7 @@ import codecs
 import json
 import os
 import pty
+import re
 import signal
 
 import pytest
@@ -180,3 +181,31 @@ def test_a_best_that_did_worse_is_not_printed_for_installing(files):
 def test_options_that_do_nothing_are_warned_of(files):
     errors = abob(*files.tune("--dry-run", "--set", "storage.workload=scan")).stderr
     assert errors.endswith("reward source: storage.workload\n")
+
+
+def test_a_flag_given_twice_is_warned_of(files, capsys):
+    more = ("--metric", "heat", "--minimize", "--maximize", "--seed", 0, "--dry-run")
+    assert (
+        main(list(map(str, files.tune(*more, *["--set", "files.token=a"], "--set=files.token=b"))))
+        == 0
+    )
+    out, errors = capsys.readouterr()
+    assert "would maximize heat" in out
+    flags = [line.split()[2] for line in errors.splitlines()]
+    assert flags == ["--metric", "--minimize/--maximize", "--set"]
+
+
+def test_a_job_file_that_nests_too_deeply_says_so(tmp_path, capsys):
+    (tmp_path / "job.toml").write_text("knobs = " + "[" * 5000 + "]" * 5000)
+    assert main(["tune", str(tmp_path / "job.toml")]) == 1
+    assert "nests its lists or tables too deeply" in capsys.readouterr().err
+
+
+def test_only_the_knobs_that_the_system_changed_are_named(files):
+    files.write(ceiling=2)
+    errors = abob(*files.tune("--steps", 9, "--knob", "a=7,8", "--knob", "b=1,2")).stderr
+    assert re.search(r"asked for a=[78], but the system has a=2\n", errors)
+
+
+def test_a_dry_run_checks_the_rules(files):
+    assert "unknown knob 'c'" in abob_error(*files.tune("--dry-run", "--constraint", "a < c"))

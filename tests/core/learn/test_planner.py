@@ -1,13 +1,13 @@
 from abob_core import Int, Space
 from abob_core.learn.observation import BASELINE, CHECK, Observation
 from abob_core.learn.planner import Planner, Policy
-from abob_core.learn.tuner import RunTuner
+from abob_core.learn.run_tuner import RunTuner
 
 
-def planner(registry, guarded=False):
+def planner(registry, guards=()):
     space = Space([Int("n", 1, 9)])
     settings = {"partitioner": "grid", "baseline": {"n": 1}, "registry": registry}
-    return Planner(RunTuner(space, "tsallis", seed=0, **settings), Policy(0.0, 3, 4, guarded))
+    return Planner(RunTuner(space, "tsallis", seed=0, **settings), Policy(0.0, 3, 4, guards))
 
 
 def taught(plan, rounds=200):
@@ -19,7 +19,7 @@ def taught(plan, rounds=200):
 
 def test_a_lone_host_is_checked_only_under_guards_and_a_fleets_host_always(registry):
     assert not planner(registry).checks(None)
-    assert [trial.arm for trial in planner(registry, guarded=True).checks(None)] == [BASELINE]
+    assert [trial.arm for trial in planner(registry, guards=[len]).checks(None)] == [BASELINE]
     assert [trial.id for trial in planner(registry).checks("h1")] == [CHECK] * 3
 
 

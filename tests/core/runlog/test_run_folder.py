@@ -39,7 +39,7 @@ def test_the_log_holds_the_job_the_arms_and_every_round_but_no_secret(files):
     began = time.time()
     abob(*files.tune("--steps", 20, "--baseline-share", 0, "--token", "hunter2"))
     assert sql(files.run_dir, "PRAGMA journal_mode") == [("wal",)]
-    assert sql(files.run_dir, "PRAGMA user_version") == [(1,)]
+    assert sql(files.run_dir, "PRAGMA user_version") == [(2,)]
     with RunLog(files.run_dir) as log:
         assert (log.job["algo"], len(log.space), len(set(log.clusters))) == ("tsallis", 64, 8)
         first = next(log.rounds())
@@ -131,7 +131,7 @@ def test_a_run_on_a_read_only_disk_can_be_read_but_not_resumed(old_run, small_di
         (lambda run: os.truncate(run / "run.db", 20_000), "damaged"),
         (lambda run: sql(run, "UPDATE facts SET value = '{'"), "damaged"),
         (lambda run: sql(run, "DROP TABLE rounds"), "damaged"),
-        (lambda run: sql(run, "PRAGMA user_version = 2"), "newer version"),
+        (lambda run: sql(run, "PRAGMA user_version = 99"), "newer version"),
         (lambda run: (run / "run.db").rename(run / "other"), "not a run folder"),
     ],
 )

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from abob_core import AbobError, Choice, Float, Int, Space
-from abob_core.space.notation import parse_knob, parse_seconds, show_knob
+from abob_core.space.knob_specs import parse_knob, show_knob
+from abob_core.space.notation import parse_seconds
 
 
 def distinct(space):

@@ -12,8 +12,8 @@ from abob_core import AbobError, Decision, Feedback
 from abob_core.testing import bandit_context
 from abob_gp import fitting
 from abob_gp.auto import Auto
-from abob_gp.kernel import Layout
 from abob_gp.learner import Learner
+from abob_gp.list_layout import LIST_BELIEFS, ListLayout
 from abob_gp.memory import ARM, COUNT, VALUE, compact, sample
 from abob_gp.model import Model
 from abob_gp.posterior import Posterior
@@ -21,7 +21,7 @@ from abob_gp.posterior import Posterior
 
 @pytest.fixture
 def layout():
-    return Layout(np.random.default_rng(0).integers(4, size=(30, 3)) / 3, (0, 1, 2))
+    return ListLayout(np.random.default_rng(0).integers(4, size=(30, 3)) / 3, (0, 1, 2))
 
 
 def cells(arms, segments=0):
@@ -31,7 +31,7 @@ def cells(arms, segments=0):
 
 
 def test_the_fit_is_given_the_true_gradient(layout, monkeypatch):
-    costs, prior, minimize = [], fitting.Prior(layout), fitting.minimize
+    costs, prior, minimize = [], fitting.Prior(layout, LIST_BELIEFS), fitting.minimize
 
     def spy(cost, *args, **kwargs):
         costs.append(cost)
@@ -49,7 +49,7 @@ def test_the_fit_is_given_the_true_gradient(layout, monkeypatch):
 
 
 def test_updates_give_the_textbook_posterior(layout):
-    prior, pool = fitting.Prior(layout), layout.features(np.arange(30))
+    prior, pool = fitting.Prior(layout, LIST_BELIEFS), layout.features(np.arange(30))
     kernel = replace(prior.kernel(np.zeros(prior.size), 1.0, 0.1), walk=0.0, decay=0.0)
     arms = np.array([3, 8, 21, 5, 5, 5, 8, 12])
     table = cells(arms)

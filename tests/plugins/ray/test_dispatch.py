@@ -260,3 +260,12 @@ def test_best_export_and_report_read_a_fleets_run(registry, tmp_path):
     assert {row.split(",")[column] for row in rows} == {"h0", "h1", "h2"}
     abob("report", result.run_dir, "--output", tmp_path / "report.html")
     assert "Gain confirmed" in (tmp_path / "report.html").read_text()
+
+
+def test_a_fleet_searches_the_whole_space_within_its_rules(registry):
+    hosts = [Host(speed, knobs=[Int("x", 0, 99), Int("y", 0, 99)]) for speed in (1, 2, 3, 1)]
+    result = VirtualCluster(hosts).tune(registry, algo="auto", steps=160, constraints=["x <= 10"])
+    rounds = rounds_in(result.run_dir, "arm NOT NULL")
+    assert all(past.arm >= 256 and past.config["x"] <= 10 for past in rounds)
+    assert result.gain.verdict == "better"
+    assert worth(result.best) > 0.9

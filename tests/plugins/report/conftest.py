@@ -117,7 +117,24 @@ def one_knob(folder):
     tuned(folder, Space([Float("x", 0, 1)], 64), metric, 500, {"x": 2.0})
 
 
+def searched(folder):
+    knobs = [
+        Int("work_mem", 1, 4096, log=True, unit="MB"),
+        Int("limit", 1, 1000, special=[-1, "auto"], unit="ms"),
+        Choice("mode", ["a", "b"]),
+        Float("idle", 0, 1),
+    ]
+
+    def metric(config, rng):
+        limit = {-1: 1.0, "auto": 0.9}.get(config["limit"]) or 1.2 + config["limit"] / 5000
+        return limit * (9 - abs(math.log(config["work_mem"] / 256))) * rng.lognormal(0, 0.03)
+
+    baseline = {"work_mem": 4, "limit": -1, "mode": "unset", "idle": 5.0}
+    tuned(folder, Space(knobs), metric, 150, baseline, algo="auto")
+
+
 SCENES = {
+    "searched": searched,
     **{f.__name__: f for f in (guarded, minimised, thirty_knobs, hostile, fleet, one_knob)},
     **{f.__name__: f for f in (all_failed, no_rounds)},
     "five_rounds": lambda folder: tuned(folder, GRID, hill, 5, {"x": 1, "y": 1}),

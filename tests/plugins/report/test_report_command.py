@@ -1,4 +1,5 @@
 import html
+import json
 import os
 import shlex
 import shutil
@@ -7,11 +8,11 @@ import sys
 
 import pytest
 
-from abob_core import Int, RunLog, Space, read_result
+from abob_core import Int, RunLog, Space, read_result, tune
 from abob_core.cli.main import main
 from abob_core.driving import Observation, Session, install_command
 from abob_report.text import numbers
-from harness import abob, eventually, running, steps_in
+from harness import abob, eventually, rounds_in, running, steps_in
 
 
 @pytest.fixture
@@ -153,3 +154,22 @@ def test_listing_the_commands_loads_no_heavy_library():
 )
 def test_ticks_are_brief_and_yet_exact(ticks, labels):
     assert numbers(ticks) == labels
+
+
+def test_a_search_is_reported_by_its_changed_knobs_with_their_units(run_of, page_of):
+    best, page = read_result(run_of("searched")).best, page_of("searched").read_text()
+    assert f"<code>work_mem={best['work_mem']} MB</code> <code>limit={best['limit']} ms" in page
+    assert "The 2 other knobs stay at their baseline." in page
+    assert "The estimated parts of the gain: work_mem" in page
+
+
+def test_a_search_replays_from_its_folder_and_from_its_export(run_of, tmp_path):
+    folder, table = run_of("searched"), tmp_path / "run.csv"
+    assert main(["export", str(folder), "--output", str(table)]) == 0
+    tried = {
+        json.dumps(past.config, sort_keys=True) for past in rounds_in(folder, "trial NOT NULL")
+    }
+    for trace in (folder, table):
+        result = tune(adapter="replay", trace=trace, algo="tsallis", steps=20)
+        with RunLog(result.run_dir) as log:
+            assert len(log.space) == len(tried) > 30

@@ -32,7 +32,10 @@ def _best(now: Progress) -> str:
     if now.best is None:
         return "best so far: none"
     amount = f"{now.metric.name} {show_amount(now.best.value, now.metric.unit)}".strip()
-    return printable(f"best so far: {show_config(now.best.config)} ({amount})")
+    usual = now.baseline or {}
+    changed = {name: value for name, value in now.best.config.items() if value != usual.get(name)}
+    shown = show_config(changed, now.knob_units) or "the baseline"
+    return printable(f"best so far: {shown} ({amount})")
 
 
 class _Lines:

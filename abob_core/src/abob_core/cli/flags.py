@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import logging
 import typing
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
@@ -17,6 +18,7 @@ from abob_core.plugin.options import Option
 from abob_core.plugin.registry import Registry, load_registry
 
 _PREFIX = "job__"
+_SUBJECTS = ("adapter", "reward", "metric")
 
 
 def current_registry() -> Registry:
@@ -34,7 +36,8 @@ def flags_for(option: Option) -> list[click.Option]:
         return [
             click.Option(
                 ["--minimize/--maximize", f"{_PREFIX}minimize"],
-                default=None,
+                multiple=True,
+                callback=_last,
                 help=f"Which way is better. {option.help}",
             )
         ]
@@ -50,10 +53,29 @@ def flags_for(option: Option) -> list[click.Option]:
     choices = "|".join(map(str, typing.get_args(option.kind)))
     kinds = {int: "N", float: "NUMBER", Path: "PATH"}
     metavar = option.metavar or kinds.get(option.kind) or (f"[{choices}]" if choices else "TEXT")
+    # A script may well override a limit or a seed. Two metrics look like a wish for both.
+    overridden = option is CORE_OPTIONS.get(option.name) and option.name not in _SUBJECTS
     flag = click.Option(
-        [f"--{option.flag}", name], multiple=option.many, metavar=metavar, help=text
+        [f"--{option.flag}", name],
+        multiple=option.many or not overridden,
+        callback=None if option.many or overridden else _last,
+        metavar=metavar,
+        help=text,
     )
     return [flag]
+
+
+def _last(_: click.Context, flag: click.Parameter, given: tuple[Any, ...]) -> Any:
+    """Let the last of a flag's values win, but say so."""
+    if len(set(given)) > 1:
+        _warn_of_repeat("/".join([*flag.opts, *flag.secondary_opts]))
+    return given[-1] if given else None
+
+
+def _warn_of_repeat(flag: str) -> None:
+    # The values are not shown, as they may be secrets.
+    hint = ". One metric is tuned; put a --guard on the others" if flag == "--metric" else ""
+    logging.getLogger("abob").warning("%s is given twice, and only the last counts%s", flag, hint)
 
 
 def set_flag() -> click.Option:
@@ -78,7 +100,11 @@ def take_settings(values: dict[str, Any]) -> dict[str, Any]:
             raise AbobError(f"--set takes PLUGIN.OPTION=VALUE, not {key!r}")
         table = tables.setdefault(plugin, {})
         declaration = current_registry().options(plugin).get(name.replace("-", "_"))
-        table[name] = [*table.get(name, []), value] if declaration and declaration.many else value
+        if declaration and declaration.many:
+            table[name] = [*table.get(name, []), value]
+        elif table.setdefault(name, value) != value:
+            _warn_of_repeat(f"--set {plugin}.{name}")
+            table[name] = value
     return {**settings, "options": tables}
 
 

@@ -13,12 +13,13 @@ from abob_core.errors import AbobError
 from abob_core.job.job import CORE_OPTIONS
 from abob_core.learn.observation import Observation
 from abob_core.run import ask_tell
-from abob_core.space.notation import parse_seconds
+from abob_core.space.notation import parse_seconds, spelt_value
 from abob_core.text.install_formats import as_env
 
 _STARTING = (
     *("knobs", "metric", "direction", "guards", "algo", "parent", "child", "partitioner"),
-    *("clusters", "arms", "reward_range", "horizon", "seed"),
+    *("clusters", "arms", "reward_range", "horizon", "seed", "grow"),
+    *("constraints", "only_if", "max_changes", "max_step"),
 )
 
 
@@ -28,13 +29,23 @@ _STARTING = (
 @run_dir_argument
 @click.option("--format", "form", type=click.Choice(["json", "env"]), default="json")
 @click.option("--expire", default="1d", metavar="TIME", help="Drop trials this old. Default: 1d.")
+@click.option(
+    "--baseline", multiple=True, metavar="NAME=VALUE", help="What a knob has now. Repeatable."
+)
 @json_flag
-def ask(run_dir: Path, form: str, expire: str, as_json: bool, **flags: Any) -> None:
+def ask(
+    run_dir: Path, form: str, expire: str, baseline: tuple[str, ...], as_json: bool, **flags: Any
+) -> None:
     """Print a trial to run. Several scripts may ask at once.
 
     The first call starts the run in DIR, and needs --knob. Later calls may repeat its options.
     """
-    trial = ask_tell.ask(run_dir, take_settings(flags), parse_seconds(expire), current_registry())
+    if bare := [text for text in baseline if "=" not in text]:
+        raise AbobError(f"--baseline takes NAME=VALUE, not {bare[0]!r}")
+    pairs = (text.split("=", 1) for text in baseline)
+    start = {name.strip(): spelt_value(value.strip()) for name, value in pairs}
+    settings = take_settings(flags)
+    trial = ask_tell.ask(run_dir, settings, start, parse_seconds(expire), current_registry())
     if as_json or form == "json":
         click.echo(json.dumps({"id": trial.id, "config": trial.config}))
     else:

@@ -10,8 +10,9 @@ import click
 from abob_core.cli.display import printable
 from abob_core.run.dry_run import Survey
 from abob_core.run.result import Result
-from abob_core.space.notation import show_amount, show_config
-from abob_core.text.sentences import describe_gain, describe_run
+from abob_core.space.notation import show_amount, show_config, show_value
+from abob_core.space.values import Config
+from abob_core.text.sentences import describe_gain, describe_run, describe_unchanged
 
 _MOST_METRICS = 12
 
@@ -50,13 +51,7 @@ def print_result(result: Result, as_json: bool = False) -> None:
         f"{result.steps:,} rounds of {result.algo}, {aim} {result.metric}, seed {result.seed}."
     ]
     if result.best is not None:
-        sides = {"best": (result.best, result.best_metrics)}
-        if result.baseline is not None:
-            sides["baseline"] = result.baseline, result.baseline_metrics
-        configs, metrics = zip(*sides.values(), strict=True)
-        knobs = [[name, *(str(config[name]) for config in configs)] for name in result.best]
-        amounts = _amounts(result.metric, result.units, *metrics)
-        lines += ["", *table([["", *sides], *knobs, *amounts]), ""]
+        lines += ["", *_comparison(result, result.best), ""]
     lines += [describe_gain(result), *describe_run(result)]
     if not result.finished and result.adapter is not None:
         command = f"abob resume {shlex.quote(str(result.run_dir))}"
@@ -65,16 +60,32 @@ def print_result(result: Result, as_json: bool = False) -> None:
     print_lines([*lines, f"Run folder: {result.run_dir}"])
 
 
+def _comparison(result: Result, best: Config) -> list[str]:
+    """Set the best beside the baseline: the knobs that differ, and the metrics."""
+    sides = {"best": (best, result.best_metrics)}
+    if result.baseline is not None:
+        sides["baseline"] = result.baseline, result.baseline_metrics
+    configs, metrics = zip(*sides.values(), strict=True)
+    shares = {k: f"{share:.0%}" for k, share in result.changed.items() if share is not None}
+    rows = [["", *sides, "part of the gain" if shares else ""]]
+    for name in best if result.baseline is None else result.changed:
+        values = (show_value(config[name], result.knob_units.get(name, "")) for config in configs)
+        rows.append([name, *values, shares.get(name, "")])
+    rows += [[*row, ""] for row in _amounts(result.metric, result.units, *metrics)]
+    return [*table(rows), *filter(None, [describe_unchanged(result)])]
+
+
 def print_survey(survey: Survey, as_json: bool) -> None:
     """Print what a dry run found."""
     if as_json:
         click.echo(json.dumps(dataclasses.asdict(survey)))
         return
-    lines = [f"Space, of {survey.arms:,} arms:", *(f"  {knob}" for knob in survey.knobs)]
+    heading = "Space, all of it searched:" if survey.grows else f"Space, of {survey.arms:,} arms:"
+    lines = [heading, *(f"  {knob}" for knob in survey.knobs)]
     if survey.current is not None:
         lines += [
             "Current values:",
-            *(f"  {show_config({k: v})}" for k, v in survey.current.items()),
+            *(f"  {show_config({k: v}, survey.knob_units)}" for k, v in survey.current.items()),
         ]
     lines.append(f"One measurement (the run would {survey.direction} {survey.metric}):")
     rows = {row[0]: [*row, ""] for row in _amounts(survey.metric, survey.units, survey.metrics)}

@@ -1,5 +1,6 @@
 """Guards: the operator's limits on any metric."""
 
+import math
 import operator
 import re
 from collections.abc import Mapping
@@ -7,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from abob_core.errors import AbobError
-from abob_core.space.knobs import is_number
 from abob_core.space.notation import parse_value
+from abob_core.space.values import is_number
 
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _COMPARISONS |= {"==": operator.eq, "!=": operator.ne}
@@ -31,6 +32,16 @@ class Guard:
         if value is None or _COMPARISONS[self.comparison](value, self.limit):
             return None
         return f"{self.metric} was {value:.4g}, against the guard '{self}'"
+
+    def slack(self, metrics: Mapping[str, float]) -> float | None:
+        """Say how far within the limit these metrics are, as `Feedback.slack` does."""
+        value = metrics.get(self.metric)
+        if value is None or not self.limit or self.comparison in ("==", "!="):
+            return None
+        # Like a logarithm down to a tenth of the limit, and then linear, through 0 and below.
+        above = math.asinh(max(-1e9, min(10 * value / abs(self.limit), 1e9)))
+        above -= math.asinh(math.copysign(10, self.limit))
+        return above if self.comparison.startswith(">") else -above
 
 
 def parse_guard(given: Any) -> Guard:

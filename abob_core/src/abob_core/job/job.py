@@ -1,6 +1,7 @@
 """A job: all that a user says about a run, whether by flags, in a file or from Python."""
 
 import contextlib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,15 +12,16 @@ from abob_core.errors import AbobError, unknown
 from abob_core.job.guards import Guard, parse_guard
 from abob_core.learn.bandit_builder import resolve_algo
 from abob_core.learn.clusters import parse_clusters
-from abob_core.learn.planner import Policy
 from abob_core.learn.reward_scale import parse_reward_range
 from abob_core.plugin.descriptors import ApplierPlugin, PartitionerPlugin, RewardSourcePlugin
 from abob_core.plugin.learner_protocols import Direction
 from abob_core.plugin.options import Option, declared, lookup, option, plain
 from abob_core.plugin.registry import Registry
 from abob_core.space.datatypes import State
+from abob_core.space.knob_specs import parse_knob
 from abob_core.space.knobs import Knob, knob_from_state
-from abob_core.space.notation import parse_knob, parse_seconds
+from abob_core.space.notation import parse_seconds
+from abob_core.space.space import DEFAULT_ARMS
 
 
 def _knob(given: Any) -> Knob | str:
@@ -28,12 +30,23 @@ def _knob(given: Any) -> Knob | str:
     return given if isinstance(given, Knob) else parse_knob(str(given))
 
 
-def _share(given: Any) -> float:
+def _fraction(given: Any) -> float:
     with contextlib.suppress(ValueError):
         text = str(given).strip()
-        if 0 <= (share := float(text.removesuffix("%")) / (100 if "%" in text else 1)) < 1:
-            return share
-    raise AbobError(f"expected a share from 0 to below 1, such as 0.05 or 5%, not {given!r}")
+        return float(text.removesuffix("%")) / (100 if "%" in text else 1)
+    return math.nan
+
+
+def _share(given: Any) -> float:
+    if not 0 <= (share := _fraction(given)) < 1:
+        raise AbobError(f"expected a share from 0 to below 1, such as 0.05 or 5%, not {given!r}")
+    return share
+
+
+def _step(given: Any) -> float:
+    if not 0 < (share := _fraction(given)) <= 1:
+        raise AbobError(f"expected a share above 0 and up to 1, such as 0.2 or 20%, not {given!r}")
+    return share
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +83,23 @@ class Job:
     guards: tuple[Guard, ...] = option(
         (), flag="guard", parse=parse_guard, metavar="LIMIT", help="Such as 'p99_ms < 20'."
     )
+    constraints: tuple[str, ...] = option(
+        (), flag="constraint", metavar="RULE", help="Such as 'min_wal_size <= max_wal_size'."
+    )
+    only_if: tuple[str, ...] = option(
+        (),
+        metavar="RULE",
+        help="Keep a knob at its baseline unless a condition holds: 'level: gzip == \"on\"'.",
+    )
+    max_changes: int | None = option(
+        None,
+        minimum=1,
+        metavar="N",
+        help="A trial changes at most N knobs of the baseline, or of one that ran cleanly.",
+    )
+    max_step: float | None = option(
+        None, parse=_step, metavar="SHARE", help="It moves each by at most this share of its range."
+    )
     max_failures: int = option(
         20, minimum=1, metavar="N", help="End after N breaches or failures in a row."
     )
@@ -92,7 +122,12 @@ class Job:
         metavar="N[,N...]",
         help="Clusters at each level. Default: the square root of the number of arms.",
     )
-    arms: int = option(256, minimum=1, metavar="N", help="The most configurations to choose among.")
+    arms: int = option(
+        DEFAULT_ARMS, minimum=1, metavar="N", help="The most configurations in a fixed list."
+    )
+    grow: bool = option(
+        True, help="Search the whole space from the baseline. It is off if --arms is given."
+    )
     reward_range: Any = option(
         None, parse=parse_reward_range, metavar="LO..HI", help="Fix the metric's scale."
     )
@@ -111,6 +146,7 @@ class Job:
         """Check every name and value. Relative paths start from the current folder."""
         values = check_settings(settings, registry, Path(), settings)
         values.setdefault("directory", Path.cwd())
+        values.setdefault("grow", "arms" not in values)
         job = cls(**values)
         if job.confirm == 1:
             raise AbobError("confirm: one pair gives no interval; ask for 2 or more, or 0 for none")
@@ -155,12 +191,6 @@ class Job:
 CORE_OPTIONS = declared(Job)
 _DIRECTIONS = {"minimize": "maximize", "maximize": "minimize"}
 _SWITCH = Option("switch", bool, False, False, "switch")
-
-
-def policy(settings: Mapping[str, Any]) -> Policy:
-    """Return what the planner needs of a job's `settings`."""
-    limits = settings["baseline_share"], settings["max_failures"], settings["confirm"]
-    return Policy(*limits, guarded=bool(settings["guards"]))
 
 
 def plain_options(settings: Mapping[str, Any], registry: Registry) -> list[tuple[str, Option]]:

@@ -26,6 +26,8 @@ def read_job_file(path: Path) -> dict[str, Any]:
         content = tomllib.loads(text.rstrip("\x1a"))
     except OSError as error:
         raise AbobError(f"cannot read the job file {path}: {error.strerror}") from error
+    except RecursionError:
+        raise AbobError(f"{path} nests its lists or tables too deeply for a job file") from None
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise AbobError(f"{path} is not valid TOML: {error}") from error
     nested = content.pop("options", {})

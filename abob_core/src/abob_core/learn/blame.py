@@ -44,14 +44,14 @@ class Misses:
         return count >= _MISSES[measured_lately]
 
     def control(self, allowed: Mask | None, arms: int) -> Mask | None:
-        """After a miss, narrow `allowed` to an arm that was measured, to see who is at fault."""
+        """After a miss, return the arms that would show who is at fault. Otherwise, None."""
         missed, self._just_missed = self._just_missed, None
         if missed is None:
-            return allowed
+            return None
         numbers = np.arange(arms)
         others = (numbers != missed) & (True if allowed is None else allowed)
         control = others & (numbers == self._last_measured)
-        return next((mask for mask in (control, others) if mask.any()), allowed)
+        return next((mask for mask in (control, others) if mask.any()), None)
 
     def state(self) -> State:
         """Return the counts as plain data."""

@@ -11,6 +11,11 @@ from abob_core.plugin.learner_protocols import Partitioner
 from abob_core.space.datatypes import Array, Labels
 from abob_core.space.notation import whole_number
 
+_OUTGROWN = 2
+"""A cluster splits at this many times the mean size of the others, so that its halves are usual."""
+_SMALL = 8
+"""A bandit over so few arms learns fast enough as it is."""
+
 
 def parse_clusters(given: Any) -> tuple[int, ...]:
     """Read the number of clusters at each level: `16`, `"4,4"` or `[4, 4]`."""
@@ -66,3 +71,18 @@ def _numbered(given: Labels, arms: int) -> Labels:
             f"not {labels.dtype} in the shape {labels.shape}"
         )
     return np.unique(labels, return_inverse=True)[1]
+
+
+def with_new_arm(labels: Labels, coordinates: Array) -> tuple[Labels, int]:
+    """Give the last arm the label of the nearest other. Return the labels, and that other arm.
+
+    A cluster that has then outgrown the rest is halved across its widest direction.
+    """
+    nearest = int(((coordinates[:-1] - coordinates[-1]) ** 2).sum(axis=1).argmin())
+    labels = np.append(labels, labels[nearest])
+    arms, others = np.flatnonzero(labels == labels[-1]), int(labels.max())
+    if others and len(arms) > max(_SMALL, _OUTGROWN * (len(labels) - len(arms)) / others):
+        points = coordinates[arms]
+        order = np.argsort(points[:, points.var(axis=0).argmax()], kind="stable")
+        labels[arms[order[len(arms) // 2 :]]] = others + 1
+    return labels, nearest

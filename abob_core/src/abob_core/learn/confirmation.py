@@ -7,9 +7,9 @@ import numpy as np
 
 from abob_core.learn.gain import Gain, paired_gain
 from abob_core.learn.observation import BASELINE, CONFIRM, Observation
-from abob_core.learn.tuner import Estimate, Trial
+from abob_core.learn.trials import Estimate, Trial
 from abob_core.plugin.learner_protocols import Direction
-from abob_core.space.knobs import Config
+from abob_core.space.values import Config
 
 _FEWEST_PAIRS = 6
 """Even when the time is up."""

@@ -41,6 +41,13 @@ class Evidence:
         rounds = zip(self._arms, self._values, strict=True)
         return any(own == arm and value is not None for own, value in rounds)
 
+    def measured(self, arms: int) -> Mask:
+        """Say of each of so many arms whether it was measured in any of the rounds."""
+        rounds = zip(self._arms, self._values, strict=True)
+        mask = np.zeros(arms, dtype=bool)
+        mask[[arm for arm, value in rounds if value is not None]] = True
+        return mask
+
     def state(self) -> State:
         """Return the rounds as plain data."""
         return {"arms": list(self._arms), "values": list(self._values)}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
-from abob_core.space.knobs import Config
+from abob_core.space.values import Config
 
 BASELINE = -1
 """The `arm` of a trial that runs the baseline."""

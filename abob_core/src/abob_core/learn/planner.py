@@ -4,7 +4,7 @@ Like the tuner it does no I/O and knows no clock, so the same observations in th
 always lead to the same state. That lets a resumed run catch up from its last checkpoint.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from abob_core.errors import AbobError
@@ -12,10 +12,11 @@ from abob_core.learn.blame import HOST_CHECKS, Misses, Streaks
 from abob_core.learn.confirmation import Confirmation
 from abob_core.learn.observation import BASELINE, CHECK, Observation
 from abob_core.learn.quarantine import Quarantine
+from abob_core.learn.run_tuner import RunTuner
 from abob_core.learn.seeds import Stream, generator
-from abob_core.learn.tuner import Estimate, RunTuner, Trial
+from abob_core.learn.trials import Estimate, Trial
 from abob_core.space.datatypes import State
-from abob_core.space.knobs import Config
+from abob_core.space.values import Config
 
 _CANDIDATES = 3
 """How many arms may take their turn in the confirmation."""
@@ -28,7 +29,8 @@ class Policy:
     baseline_share: float
     max_failures: int
     confirm: int
-    guarded: bool
+    guards: Sequence[Callable[[Mapping[str, float]], float | None]]
+    """For each guard, what gives its slack."""
 
 
 class Planner:
@@ -41,7 +43,7 @@ class Planner:
         self._policy = policy
         self._share = policy.baseline_share if self.baseline else 0.0
         self._rng = generator(tuner.setup["seed"], Stream.BASELINE)
-        self._quarantine = Quarantine(len(tuner.space))
+        self._set_aside = Quarantine(len(tuner.space))
         self._baseline_quarantine = Quarantine(2)
         """Its arm 0 is the baseline. The other is there because one arm is always allowed."""
         self._pending: dict[int, tuple[int | None, int, float]] = {}
@@ -52,6 +54,11 @@ class Planner:
         """Begin in a new process: pending trials are to be run again, and hosts have no record."""
         self._orphans = self.waiting
         self._streaks = Streaks(self._policy.max_failures)
+
+    @property
+    def _quarantine(self) -> Quarantine:
+        self._set_aside.resize(len(self.tuner.space))
+        return self._set_aside
 
     @property
     def started(self) -> int:
@@ -79,7 +86,7 @@ class Planner:
         One shows whether the baseline is within the guards. A fleet needs more, to compare hosts.
         """
         self._streaks.join(host)
-        count = int(self._policy.guarded) if host is None else HOST_CHECKS
+        count = int(bool(self._policy.guards)) if host is None else HOST_CHECKS
         return [Trial(CHECK, self.baseline, BASELINE, 1.0)] * count if self.baseline else []
 
     def next_trial(self) -> Trial:
@@ -92,13 +99,26 @@ class Planner:
         self.asked += 1
         drawn = self._share and self._rng.random() < self._share
         if drawn and self._baseline_quarantine.allowed(self.steps) is None:
-            self._pending[number] = None, BASELINE, self._share
+            # A search has the baseline among its arms, and learns from these rounds too.
+            arm = self.tuner.baseline_arm
+            learner = None if arm is None else self.tuner.ask_for(arm).id
+            self._pending[number] = learner, BASELINE, self._share
             return self.pending(number)
-        allowed = self._quarantine.allowed(self.steps)
-        own = self.tuner.ask(self._misses.control(allowed, len(self.tuner.space)))
+        allowed = self.tuner.eligible(self._quarantine.allowed(self.steps))
+        if allowed is not None and not allowed.any():
+            allowed = self.tuner.eligible()
+        control = self._misses.control(allowed, len(self.tuner.space))
+        own = self.tuner.propose(allowed) if control is None else self.tuner.ask(control)
         probability = own.probability * (1 - self._share)
         self._pending[number] = own.id, own.arm, probability
         return Trial(number, own.config, own.arm, probability)
+
+    def reassign(self, number: int, arm: int) -> None:
+        """Have a pending trial be of another arm, as a log says that it was."""
+        own, _, probability = self._pending[number]
+        if own is not None:
+            self.tuner.discard(own)
+        self._pending[number] = self.tuner.ask_for(arm).id, arm, probability
 
     def pending(self, number: int) -> Trial:
         """Return the pending trial with this id."""
@@ -118,27 +138,29 @@ class Planner:
             self.pending(number)
         own, arm, _ = self._pending[number]
         outcome = observation.outcome
-        if own is None:
+        if arm == BASELINE:
+            blamed = observation.harmful
             if outcome == "breach":
                 self._baseline_quarantine.record_failure(0, self.steps)
             elif outcome == "ok":
                 self._baseline_quarantine.record_success(0)
-        elif outcome == "ok":
-            told = observation.value if observation.told is None else observation.told
-            self.tuner.tell(own, told)  # type: ignore[arg-type]
-            self._quarantine.record_success(arm)
-            self._misses.clear(arm)
-        elif observation.harmful or (
+        elif blamed := observation.harmful or (
             outcome == "missing" and self._misses.blames(arm, self.tuner.has_value(arm))
         ):
-            self.tuner.fail(own)
             self.set_aside(arm)
-        else:
+        elif outcome == "ok":
+            self._quarantine.record_success(arm)
+            self._misses.clear(arm)
+        if own is not None and (blamed or outcome == "ok"):
+            told = observation.value if observation.told is None else observation.told
+            slack = tuple(guard(observation.metrics) for guard in self._policy.guards)
+            self.tuner.report(own, told, slack, clean=not blamed)
+        elif own is not None:
             self.tuner.discard(own)
         del self._pending[number]
         self._misses.measured += outcome == "ok"
         self.steps += 1
-        return self._streaks.step(observation, own is None, self.measured > 0)
+        return self._streaks.step(observation, arm == BASELINE, self.measured > 0)
 
     def set_aside(self, arm: int) -> None:
         """Keep an arm that did harm from being tried or recommended for a while."""
@@ -147,7 +169,7 @@ class Planner:
     def best(self) -> Estimate | None:
         """Return the best arm that may be recommended, if one has been measured."""
         try:
-            return self.tuner.best(self._quarantine.recommendable(self.steps))
+            return self.tuner.best(self.tuner.eligible(self._quarantine.recommendable(self.steps)))
         except AbobError:
             return None
 
@@ -174,6 +196,7 @@ class Planner:
             "quarantine": self._quarantine.state(),
             "baseline_quarantine": self._baseline_quarantine.state(),
             "tuner": self.tuner.checkpoint(),
+            "clean": list(self.tuner.limits.clean) if self.tuner.limits else [],
         }
 
     def load(self, state: State) -> None:
@@ -184,3 +207,6 @@ class Planner:
         self._rng.bit_generator.state = state["rng"]
         self._quarantine.load(state["quarantine"])
         self._baseline_quarantine.load(state["baseline_quarantine"])
+        if self.tuner.limits is not None:
+            for arm in state["clean"]:
+                self.tuner.limits.anchor(arm)

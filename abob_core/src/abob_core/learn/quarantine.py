@@ -23,6 +23,11 @@ class Quarantine:
         self._stale_at = 0.0
         self.load({"offences": []})
 
+    def resize(self, arms: int) -> None:
+        """Take in new arms, which have no record."""
+        if arms != self._arms:
+            self._arms, self._stale_at = arms, 0.0
+
     def record_failure(self, arm: int, now: int) -> None:
         """Set an arm aside, for twice as long as the last time."""
         count, _, clean = self._failures.get(arm, (0, 0, 0))

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from abob_core.errors import AbobError
-from abob_core.space.knobs import is_number
 from abob_core.space.notation import parse_value
+from abob_core.space.values import is_number
 
 _WINDOW = 256
 _TRIMMED = 2

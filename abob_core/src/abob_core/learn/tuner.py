@@ -1,10 +1,9 @@
 """The tuner decides and learns. It does no I/O and knows no clock."""
 
 import copy
-import math
 from collections import deque
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
@@ -14,9 +13,11 @@ import numpy as np
 from abob_core.errors import AbobError, unknown
 from abob_core.learn.bandit_builder import BanditBuilder, resolve_algo
 from abob_core.learn.clusters import cluster, cluster_counts
+from abob_core.learn.domain import GrowingDomain
 from abob_core.learn.evidence import Evidence
 from abob_core.learn.reward_scale import Scale, parse_reward_range
 from abob_core.learn.seeds import Stream, fresh_seed, generator
+from abob_core.learn.trials import Estimate, Trial, check_baseline, check_metric, flatten, unflatten
 from abob_core.plugin.descriptors import PartitionerPlugin
 from abob_core.plugin.learner_protocols import (
     Decision,
@@ -24,38 +25,18 @@ from abob_core.plugin.learner_protocols import (
     Feedback,
     Partitioner,
     PartitionerContext,
+    Proposes,
     Recommends,
     TracksPending,
 )
 from abob_core.plugin.options import instantiate
 from abob_core.plugin.registry import Registry, load_registry
 from abob_core.space.datatypes import Labels, Mask, State
-from abob_core.space.knobs import Config, plain_value
 from abob_core.space.notation import whole_number
-from abob_core.space.space import Space
+from abob_core.space.space import GrowingSpace, Space
+from abob_core.space.values import Config
 
-_FORMAT = 1
-_PENALTY = Feedback(0.0, None)
-
-
-@dataclass(frozen=True, slots=True)
-class Trial:
-    """A configuration to try."""
-
-    id: int
-    config: Config
-    arm: int
-    probability: float
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The configuration that seems best, with its mean metric over recent samples."""
-
-    config: Config
-    arm: int
-    value: float
-    samples: int
+_FORMAT = 2
 
 
 class Tuner:
@@ -64,7 +45,8 @@ class Tuner:
     `algo` is short for the same `parent` and `child`. `clusters` is a number, one for each
     level, or None for √k. Without `reward_range`, the metric's scale is learnt as it comes.
     `baseline` is where to start, `horizon` the number of rounds if it is known, and `options`
-    holds plugins' options under their names.
+    holds plugins' options under their names. With `grow`, a bandit that can may propose any point
+    of the space. The tuner's own `space` is then a copy, which gains those points as arms.
     """
 
     def __init__(
@@ -83,6 +65,7 @@ class Tuner:
         horizon: int | None = None,
         options: Mapping[str, Mapping[str, Any]] | None = None,
         registry: Registry | None = None,
+        grow: bool = False,
     ) -> None:
         if not isinstance(space, Space):
             raise AbobError("a tuner needs a Space, such as Space([Int('threads', 1, 64)])")
@@ -100,6 +83,8 @@ class Tuner:
             "baseline": None if baseline is None else check_baseline(baseline, space),
             "horizon": None if horizon is None else whole_number("horizon", horizon, 1),
             "options": registry.check_options(options or {}, Path()),
+            "grow": bool(grow),
+            "where": space.where is not None,
         }
         counts = cluster_counts(clusters, len(space))
         plugin = registry.get(PartitionerPlugin, partitioner)
@@ -113,7 +98,8 @@ class Tuner:
         setup["levels"] = [labels.tolist() for labels in cluster(space.coordinates, counts, build)]
         self._start(space, setup, registry)
 
-    def _start(self, space: Space, setup: State, registry: Registry) -> None:
+    def _start(self, space: Space, setup: State, registry: Registry, clusters: Any = None) -> None:
+        """Build the bandit. If the arms have grown, `clusters` has a label for each."""
         self.space = space
         self._setup = setup
         self._sign = 1.0 if setup["direction"] == "maximize" else -1.0
@@ -122,12 +108,15 @@ class Tuner:
         self._evidence = Evidence()
         self._rng = generator(setup["seed"], Stream.BANDIT)
         self._asked = 0
+        self._end: int | None = setup["horizon"]
         self._pending: dict[int, Decision] = {}
         self._events: deque[tuple[str, State]] = deque(maxlen=1000)
+        first = len(setup["levels"][0])
+        listed = space if len(space) == first else GrowingSpace(space, first)
         builder = BanditBuilder(
-            coordinates=space.coordinates,
+            coordinates=listed.coordinates,
             levels=[np.array(labels, dtype=np.intp) for labels in setup["levels"]],
-            baseline=setup["baseline"] and space.nearest(setup["baseline"]),
+            baseline=setup["baseline"] and listed.nearest(setup["baseline"]),
             horizon=setup["horizon"],
             columns=space.columns,
             direction=setup["direction"],
@@ -138,24 +127,50 @@ class Tuner:
         )
         parent, child = setup["parent"], setup["child"]
         self._bandit = builder.hierarchy(parent, child) if parent else builder.bandit(child)
+        self._domain: GrowingDomain | None = None
+        if setup.get("grow") and isinstance(self._bandit, Proposes):
+            labels = np.array(clusters or setup["levels"][0], dtype=np.intp)
+            self.space = own = GrowingSpace(space, len(labels))
+            self._domain = GrowingDomain(own, labels, setup["baseline"], builder)
+            self._bandit = self._bandit.growing(self._domain)
 
     @property
     def clusters(self) -> Labels:
         """Each arm's cluster, at the top level."""
-        return np.array(self._setup["levels"][0], dtype=np.intp)
+        labels = self._domain.clusters if self._domain else self._setup["levels"][0]
+        return np.array(labels, dtype=np.intp)
 
     def ask(self, allowed: Mask | None = None) -> Trial:
-        """Propose a trial, among the arms where `allowed` is true. Many may be pending."""
-        decision = self._bandit.choose(None if allowed is None else self._mask(allowed))
-        arm, chance = decision.arm, decision.probability
-        if type(arm) is not int or type(chance) is not float:
-            decision = replace(decision, arm=int(arm), probability=float(chance))
+        """Propose a trial. Many may be pending. With `allowed`, it is one of the arms marked."""
+        return self._ask(allowed, may_grow=allowed is None)
+
+    def _ask(self, allowed: Mask | None, may_grow: bool) -> Trial:
+        mask = None if allowed is None else self._mask(allowed)
+        if self._domain is not None:
+            self._domain.open = may_grow and not self._lacks_where
+            self._domain.remaining = max(0, (self._end or 0) - self._asked) or None
+        try:
+            decision = self._bandit.choose(mask)
+            arm, chance = decision.arm, decision.probability
+            if type(arm) is not int or type(chance) is not float:
+                decision = replace(decision, arm=int(arm), probability=float(chance))
+        except Exception as error:
+            raise self._bug(repr(error)) from error
         if not (0 <= arm < len(self.space) and chance > 0):
-            raise AbobError(f"the bandit {self._setup['child']!r} has a bug: it gave {decision}")
+            raise self._bug(f"it gave {decision}")
         number = self._asked
         self._asked = number + 1
         self._pending[number] = decision
         return Trial(number, self.space[decision.arm], decision.arm, decision.probability)
+
+    @property
+    def _lacks_where(self) -> bool:
+        return bool(self._setup.get("where")) and self.space.where is None
+
+    def _bug(self, what: str) -> AbobError:
+        names = dict.fromkeys(filter(None, (self._setup["parent"], self._setup["child"])))
+        where = ", or the space's `where`," if self._domain and self.space.where else ""
+        return AbobError(f"the bandit {' or '.join(map(repr, names))}{where} has a bug: {what}")
 
     def pending(self) -> list[Trial]:
         """Return the trials that await a report, such as those of a restored state."""
@@ -163,17 +178,27 @@ class Tuner:
 
     def tell(self, trial: Trial | int, value: float) -> None:
         """Report a trial's metric, in its own units."""
-        value = check_metric(value)
-        decision = self._take(trial)
-        signed = self._sign * value
-        self._evidence.add(decision.arm, signed)
-        self._bandit.learn(decision, Feedback(self._scale.reward(signed), value))
+        self._report(trial, check_metric(value), (), clean=True)
 
     def fail(self, trial: Trial | int) -> None:
         """Report that a trial failed by its configuration's fault, which is penalised."""
+        self._report(trial, None, (), clean=False)
+
+    def _report(
+        self, trial: Trial | int, value: float | None, slack: tuple[float | None, ...], clean: bool
+    ) -> int:
         decision = self._take(trial)
-        self._evidence.add(decision.arm, None)
-        self._bandit.learn(decision, _PENALTY)
+        if clean and value is not None:
+            self._evidence.add(decision.arm, signed := self._sign * value)
+            feedback = Feedback(self._scale.reward(signed), value, slack)
+        else:
+            self._evidence.add(decision.arm, None)
+            feedback = Feedback(0.0, None, slack, value)
+        try:
+            self._bandit.learn(decision, feedback)
+        except Exception as error:
+            raise self._bug(repr(error)) from error
+        return decision.arm
 
     def discard(self, trial: Trial | int) -> None:
         """Report that a trial gave no measurement. Nothing is learnt."""
@@ -183,11 +208,16 @@ class Tuner:
 
     def best(self, allowed: Mask | None = None) -> Estimate:
         """Estimate the best configuration from recent evidence, among those measured."""
-        standings = self._evidence.standings(None if allowed is None else self._mask(allowed))
-        if standings is None:
+        mask = None if allowed is None else self._mask(allowed)
+        if self._domain is not None and isinstance(self._bandit, Recommends):
+            # A search knows more than the latest rounds show, such as how good the baseline is.
+            measured = self._evidence.measured(len(self.space))
+            choice = self._bandit.recommend(measured if mask is None else measured & mask)
+            mask = mask if choice is None else np.arange(len(self.space)) == choice
+        if (standings := self._evidence.standings(mask)) is None:
             raise AbobError("no configuration has been measured yet; tell a result first")
         place = int(standings.scores.argmax())
-        if isinstance(self._bandit, Recommends):
+        if self._domain is None and isinstance(self._bandit, Recommends):
             measured = np.zeros(len(self.space), dtype=bool)
             measured[standings.arms] = True
             if (choice := self._bandit.recommend(measured)) is not None:
@@ -207,8 +237,17 @@ class Tuner:
         return {"format": _FORMAT, "space": space, "setup": setup, "learnt": self._learnt()}
 
     @classmethod
-    def from_state(cls, state: State, *, registry: Registry | None = None) -> Self:
-        """Rebuild a tuner that goes on exactly as the one that gave `state` would."""
+    def from_state(
+        cls,
+        state: State,
+        *,
+        registry: Registry | None = None,
+        where: Callable[[Config], bool] | None = None,
+    ) -> Self:
+        """Rebuild a tuner that goes on exactly as the one that gave `state` would.
+
+        A state cannot hold its space's `where`. Unless that is given again, no arm is added.
+        """
         if not isinstance(state, Mapping):
             raise AbobError("from_state takes the dictionary that state() gave; parse JSON first")
         tuner: Self = cls.__new__(cls)
@@ -216,8 +255,9 @@ class Tuner:
             if state["format"] > _FORMAT:
                 raise AbobError("this state comes from a newer version of abob; upgrade abob")
             space = Space.from_state(state["space"])
-            tuner._start(space, copy.deepcopy(state["setup"]), registry or load_registry())
-            tuner._load(state["learnt"])
+            space.where, setup, learnt = where, copy.deepcopy(state["setup"]), state["learnt"]
+            tuner._start(space, setup, registry or load_registry(), learnt.get("clusters"))
+            tuner._load(learnt)
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise AbobError(f"the tuner's state is damaged ({error!r}); start afresh") from error
         return tuner
@@ -226,16 +266,17 @@ class Tuner:
         """Return the part of the state that changes, which is all that a checkpoint holds."""
         return {
             "asked": self._asked,
-            "pending": [[number, _flat(decision)] for number, decision in self._pending.items()],
+            "pending": [[number, flatten(decision)] for number, decision in self._pending.items()],
             "rng": dict(self._rng.bit_generator.state),
             "scale": self._scale.state(),
             "evidence": self._evidence.state(),
             "bandit": self._bandit.state(),
+            **({"clusters": self.clusters.tolist(), "end": self._end} if self._domain else {}),
         }
 
     def _load(self, learnt: State) -> None:
-        self._asked = learnt["asked"]
-        self._pending = {number: _nested(flat) for number, flat in learnt["pending"]}
+        self._asked, self._end = learnt["asked"], learnt.get("end")
+        self._pending = {number: unflatten(flat) for number, flat in learnt["pending"]}
         self._scale.load(learnt["scale"])
         self._evidence.load(learnt["evidence"])
         self._bandit.load(copy.deepcopy(learnt["bandit"]))
@@ -257,49 +298,3 @@ class Tuner:
                 f"`allowed` needs {len(self.space)} booleans, at least one of them true"
             )
         return mask
-
-
-class RunTuner(Tuner):
-    """A tuner whose space and set-up are kept in a run folder, apart from what it has learnt."""
-
-    @property
-    def setup(self) -> Mapping[str, Any]:
-        """All that was settled at the start, such as the seed and the baseline."""
-        return self._setup
-
-    def checkpoint(self) -> State:
-        """Return what has been learnt."""
-        return self._learnt()
-
-    def has_value(self, arm: int) -> bool:
-        """Say whether an arm has been measured lately."""
-        return self._evidence.has_value(arm)
-
-
-def check_metric(value: Any) -> float:
-    """Return a metric as a finite float."""
-    try:
-        if math.isfinite(value):
-            return float(value)
-    except (TypeError, OverflowError):
-        pass
-    raise AbobError(
-        f"a metric must be a finite number, not {value!r}; discard a trial that was not measured"
-    )
-
-
-def check_baseline(baseline: Mapping[str, Any], space: Space) -> Config:
-    """Return a baseline as plain values. It may lie outside the space."""
-    if not isinstance(baseline, Mapping) or set(baseline) != set(space.names):
-        raise AbobError(f"the baseline must give a value for just these knobs: {list(space.names)}")
-    return {name: plain_value(name, baseline[name]) for name in space.names}
-
-
-def _flat(decision: Decision) -> list[Any]:
-    inner = [_flat(part) for part in decision.inner]
-    return [int(decision.arm), float(decision.probability), inner, copy.deepcopy(decision.memo)]
-
-
-def _nested(flat: list[Any]) -> Decision:
-    arm, probability, inner, memo = flat
-    return Decision(arm, probability, tuple(map(_nested, inner)), copy.deepcopy(memo))

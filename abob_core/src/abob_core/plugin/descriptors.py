@@ -11,7 +11,7 @@ from abob_core.plugin.learner_protocols import (
     PartitionerContext,
 )
 from abob_core.plugin.system_protocols import Applier, RewardSource, Simulation, SystemContext
-from abob_core.space.knobs import Config
+from abob_core.space.values import Config
 
 API_VERSION = 2
 """The plugin interface that this core offers. It rises when something is added."""

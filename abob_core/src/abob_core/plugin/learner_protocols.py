@@ -1,12 +1,14 @@
 """What the core asks of bandits and partitioners, and what it gives them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
 from abob_core.space.datatypes import Array, Labels, Mask, State
+from abob_core.space.space import Space
+from abob_core.space.values import Config
 
 Direction: TypeAlias = Literal["maximize", "minimize"]
 
@@ -32,6 +34,11 @@ class Feedback:
     """In [0, 1], where higher is always better."""
     value: float | None
     """The metric in its own units and direction. None for a penalised trial, with reward 0."""
+    slack: tuple[float | None, ...] = ()
+    """For each guard, how far within its limit the round stayed: about the logarithm of their
+    ratio, and negative for a breach. None if that is unknown, or the guard has no scale."""
+    breached: float | None = None
+    """The metric of a round that was penalised for breaching a guard."""
 
 
 class Bandit(Protocol):
@@ -64,6 +71,77 @@ class Recommends(Protocol):
 
     def recommend(self, allowed: Mask | None) -> int | None:
         """Name the best allowed arm now, or None. Changes no state and draws no random number."""
+
+
+class Domain(Protocol):
+    """The whole space of a run that grows. A knob may take its own values, or its baseline's."""
+
+    @property
+    def space(self) -> Space:
+        """The knobs, and all the arms so far."""
+
+    @property
+    def baseline(self) -> int | None:
+        """The arm that is exactly the baseline, if there is a baseline."""
+
+    @property
+    def open(self) -> bool:
+        """Whether this call of `choose` may add an arm."""
+
+    @property
+    def remaining(self) -> int | None:
+        """How many more trials the run expects, this one included, if it has an end."""
+
+    @property
+    def max_changes(self) -> int | None:
+        """How many knobs a trial may change, from the baseline or from a clean arm."""
+
+    @property
+    def max_step(self) -> float | None:
+        """By what share of its range it may change each."""
+
+    @property
+    def constrained(self) -> bool:
+        """Whether `fit` has rules to apply, or a `where`, beside rounding and the step limits."""
+
+    def fit(self, config: Mapping[str, Any]) -> Config | None:
+        """Round each value and reset inactive knobs. Return None if the result breaks a rule."""
+
+    def add(self, config: Mapping[str, Any]) -> int | None:
+        """Return the arm of `fit(config)`, made if need be, or None if it may not be.
+
+        A new arm is allowed in this call of `choose`. An old one is as its mask says.
+        """
+
+    def hierarchy(self, parent: str, child: str) -> Bandit:
+        """Build ABoB over all the arms, to take in new ones. Both bandits need `Regroups`."""
+
+
+@runtime_checkable
+class Proposes(Protocol):
+    """Optional, for a standalone bandit that can propose any point of the space."""
+
+    def growing(self, domain: Domain) -> Bandit:
+        """Return the bandit, usually this one, for a run that grows. It is the first call."""
+
+
+@runtime_checkable
+class Regroups(Bandit, Protocol):
+    """Optional, for a bandit in a hierarchy whose arms and clusters change."""
+
+    def regroup(self, origins: Sequence[int]) -> None:
+        """Go on with `len(origins)` arms, where arm i has the record of the old `origins[i]`."""
+
+
+@runtime_checkable
+class Attributes(Protocol):
+    """Optional, for a growing bandit that can tell what each changed knob is worth."""
+
+    def contributions(self, arm: int) -> Mapping[str, float]:
+        """Share out an arm's gain over the baseline among its changed knobs. They sum to 1.
+
+        It changes no state, and draws no random number from the context.
+        """
 
 
 class Partitioner(Protocol):

@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from abob_core.errors import AbobError, unknown
-from abob_core.space.knobs import Knob, is_number, knob_state
+from abob_core.space.knobs import Knob, knob_state
 from abob_core.space.notation import parse_number
+from abob_core.space.values import is_number
 
 T = TypeVar("T")
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}

@@ -58,7 +58,7 @@ def run_command(
     """
     quiet, pipe = subprocess.DEVNULL, subprocess.PIPE
     mark = offspring.new_mark()
-    ending = [sys.executable, offspring.__file__, str(mark)] if mark else []
+    ending = [sys.executable, "-P", offspring.__file__, str(mark)] if mark else []
     with subprocess.Popen(
         [*_SENTINEL, *ending], stdin=pipe, stdout=quiet, stderr=quiet, process_group=0
     ) as lead:

@@ -12,18 +12,22 @@ from typing import Any
 from abob_core.errors import AbobError
 from abob_core.job.job import Job
 from abob_core.learn.observation import Observation
-from abob_core.learn.tuner import Trial
+from abob_core.learn.trials import Trial, check_baseline
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import Metric
 from abob_core.run.judge import Judge
 from abob_core.run.session import Session
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import DATABASE
+from abob_core.space.rules import Rules
 from abob_core.space.space import Space
+from abob_core.space.values import Config
 
 
-def ask(run_dir: Path, settings: Mapping[str, Any], expiry: float, registry: Registry) -> Trial:
-    """Hand out a trial, first starting the run from `settings` if there is none.
+def ask(
+    run_dir: Path, settings: Mapping[str, Any], baseline: Config, expiry: float, registry: Registry
+) -> Trial:
+    """Hand out a trial, first starting the run from `settings` and `baseline` if there is none.
 
     Trials that have been pending for more than `expiry` seconds are discarded.
     """
@@ -34,16 +38,23 @@ def ask(run_dir: Path, settings: Mapping[str, Any], expiry: float, registry: Reg
         if not knobs or len(knobs) < len(job.knobs):
             raise AbobError(f"{run_dir} holds no run; to start one, give each --knob name=lo..hi")
         job.check_learner(registry)
-        space = Space(knobs, job.arms)
+        space, metric = (
+            Space(knobs, job.arms),
+            Metric(job.metric or "", "", job.direction or "maximize"),
+        )
+        if baseline:
+            check_baseline(baseline, space)
+        Rules(job.constraints, job.only_if, space.names, baseline).check(space)
         run_dir.mkdir(parents=True, exist_ok=True)
     with _turn(run_dir):
         if space is not None and not (run_dir / DATABASE).exists():
-            metric = Metric(job.metric or "", direction=job.direction or "maximize")
-            session = Session.create(job, registry, space, [metric], None)
+            session = Session.create(job, registry, space, [metric], baseline)
         else:
             session = Session.open(run_dir, registry)
         with session:
             _check_same(job, session.job, settings)
+            if baseline and baseline != session.baseline:
+                raise _differs(run_dir, "baseline")
             with RunLog(run_dir) as log:
                 since = log.fact("asked_at", required=False) or {}
             now, planner = time.time(), session.planner
@@ -81,10 +92,14 @@ def _check_same(given: Job, stored: Job, settings: Mapping[str, Any]) -> None:
     for key in (key for key, value in settings.items() if value != {}):
         name = "direction" if key == "minimize" else key
         if getattr(given, name) != getattr(stored, name):
-            raise AbobError(
-                f"the run in {stored.run_dir} was started with another value for {name}; "
-                "repeat the first options, give none, or name a new folder"
-            )
+            raise _differs(stored.run_dir, name)
+
+
+def _differs(run_dir: Path | None, name: str) -> AbobError:
+    return AbobError(
+        f"the run in {run_dir} was started with another value for {name}; "
+        "repeat the first options, give none, or name a new folder"
+    )
 
 
 @contextlib.contextmanager

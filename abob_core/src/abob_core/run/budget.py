@@ -1,5 +1,6 @@
 """When a run is to stop."""
 
+import math
 from dataclasses import dataclass
 
 
@@ -17,11 +18,22 @@ class Budget:
         """Say whether to stop, leaving time for the closing rounds: at most a third of it."""
         if self.steps is not None and steps >= self.steps:
             return True
+        timed = self._steps_in_time(steps, elapsed, closing_rounds)
+        return timed is not None and timed <= 0
+
+    def left(self, steps: int, elapsed: float, closing_rounds: int) -> int | None:
+        """Return how many more steps to expect, if that can be told."""
+        timed = self._steps_in_time(steps, elapsed, closing_rounds)
+        counted = None if self.steps is None else self.steps - steps
+        known = [max(0, math.ceil(count)) for count in (timed, counted) if count is not None]
+        return min(known, default=None)
+
+    def _steps_in_time(self, steps: int, elapsed: float, closing_rounds: int) -> float | None:
         if self.seconds is None or steps == self.first_step:
-            return False
+            return None
         pace = (elapsed - self.first_second) / (steps - self.first_step)
         reserve = min(closing_rounds * pace, (self.seconds - self.first_second) / 3)
-        return elapsed + reserve >= self.seconds
+        return (self.seconds - elapsed - reserve) / max(pace, 1e-9)
 
     def fraction(self, steps: int, elapsed: float) -> float | None:
         """Return how much of the nearer limit is used."""

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from abob_core.errors import AbobError, unknown
 from abob_core.job.job import Job, reward_source
 from abob_core.plugin.descriptors import ApplierPlugin, Descriptor, RewardSourcePlugin
@@ -25,8 +27,8 @@ from abob_core.safety.adapter_builder import applier_plugin, build, build_applie
 from abob_core.safety.protection import protect
 from abob_core.safety.signals import Interrupts
 from abob_core.safety.transaction import Transaction
+from abob_core.space.knob_specs import show_knob
 from abob_core.space.knobs import Choice, Knob
-from abob_core.space.notation import show_knob
 from abob_core.space.space import Space
 
 _log = logging.getLogger("abob")
@@ -137,12 +139,14 @@ def _narrow(name: str, wanted: Knob | None, offered: dict[str, Knob]) -> Knob:
     own = offered[name]
     if wanted is None or wanted == own:
         return own
-    listed = isinstance(wanted, Choice) or (isinstance(own, Choice) and wanted.size <= own.size)
-    if listed:
+    wanted = replace(wanted, unit=wanted.unit or own.unit)
+    if isinstance(wanted, Choice) or (isinstance(own, Choice) and wanted.size <= own.size):
         fits = all(map(own.admits, wanted.points()))
     else:
-        ends = wanted.low, wanted.high, wanted.low + (wanted.step or 0.5)  # type: ignore[union-attr]
-        fits = not isinstance(own, Choice) and all(own.admits(min(e, ends[1])) for e in ends)
+        ends = wanted.low, wanted.high, min(wanted.low + (wanted.step or 0.5), wanted.high)
+        fits = not isinstance(own, Choice) and all(map(own.admits, (*ends, *wanted.special)))
+        # The end of a range must not pass as one of the adapter's special values.
+        fits = fits and not np.isnan(own.shares(ends)).any()
     if not fits:
         raise AbobError(
             f"{show_knob(wanted)} goes beyond what the adapter allows: {show_knob(own)}"

@@ -10,11 +10,12 @@ from abob_core.learn.clusters import cluster_counts
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import ShowsCaptures
 from abob_core.run.connection import open_site
+from abob_core.run.planner_setup import new_planner
 from abob_core.run.tune import new_job
 from abob_core.safety.originals import read_knobs
 from abob_core.safety.protection import claimed
-from abob_core.space.knobs import Config
-from abob_core.space.notation import show_knob
+from abob_core.space.knob_specs import show_knob
+from abob_core.space.values import Config
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,15 @@ class Survey:
     """How the system breaches the guards as it is."""
     captured: Mapping[str, str] = field(default_factory=dict)
     """The text that each metric was read from, where the reward source shows it."""
+    grows: bool = False
+    """Whether the run would search the whole space, and not only `arms` configurations."""
+    knob_units: Mapping[str, str] = field(default_factory=dict)
 
 
 def survey(job: Job, registry: Registry) -> Survey:
     """Check that the job could run, and measure the system as it stands."""
-    with open_site(new_job(job, registry), registry) as connection:
+    job = new_job(job, registry)
+    with open_site(job, registry) as connection:
         space, tuned = connection.space(), connection.metrics[0]
         cluster_counts(job.clusters, len(space))
         connection.prepare()
@@ -54,7 +59,8 @@ def survey(job: Job, registry: Registry) -> Survey:
             seen = connection.judge()(connection.source.measure(connection.window))
         if seen.outcome == "missing":
             raise AbobError(f"the measurement failed: {seen.detail}")
-        source = connection.source
+        simulated, source = connection.simulation is not None, connection.source
+        tuner = new_planner(job, registry, space, tuned, current, simulated).tuner
         captures = source.captures() if isinstance(source, ShowsCaptures) else {}
         units = {metric.name: metric.unit for metric in connection.metrics if metric.name}
         return Survey(
@@ -67,4 +73,6 @@ def survey(job: Job, registry: Registry) -> Survey:
             units=units | {name: unit for name, (_, unit) in captures.items() if unit},
             breach=seen.detail or None,
             captured={name: text for name, (text, _) in captures.items()},
+            grows=tuner.grows,
+            knob_units=space.units,
         )

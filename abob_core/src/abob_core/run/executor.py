@@ -6,7 +6,7 @@ from typing import Protocol
 from abob_core.errors import AbobError
 from abob_core.learn.gain import Gain
 from abob_core.learn.observation import Observation
-from abob_core.learn.tuner import Trial
+from abob_core.learn.trials import Trial
 from abob_core.plugin.system_protocols import Regret, Simulation
 from abob_core.run.result import Result, conclude
 from abob_core.run.session import Session
@@ -14,7 +14,7 @@ from abob_core.run.simulated import regret_curve
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import STEPS
 from abob_core.safety.signals import Interrupts
-from abob_core.space.knobs import Config
+from abob_core.space.values import Config
 
 
 class Executor(Protocol):

@@ -7,7 +7,7 @@ from typing import Any
 from abob_core.errors import AbobError, unknown
 from abob_core.job.guards import Guard
 from abob_core.learn.observation import Observation
-from abob_core.space.knobs import Config
+from abob_core.space.values import Config
 
 
 class Judge:

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 from abob_core.errors import AbobError, NoMeasurement, Refused
 from abob_core.learn.observation import Observation
-from abob_core.learn.tuner import Trial
+from abob_core.learn.trials import Trial
 from abob_core.plugin.system_protocols import RewardSource
 from abob_core.run.judge import Judge
 from abob_core.safety.signals import Interrupts
 from abob_core.safety.transaction import Transaction
-from abob_core.space.knobs import Config
 from abob_core.space.notation import show_config
+from abob_core.space.values import Config
 
 
 @dataclass
@@ -48,7 +48,8 @@ class LiveSystem:
         self._effective = None if effective == trial.config else effective
         if self._effective is not None and not self._warned:
             self._warned = True
-            asked, got = show_config(trial.config), show_config(effective)
+            names = [name for name, value in trial.config.items() if effective[name] != value]
+            asked, got = (show_config({n: c[n] for n in names}) for c in (trial.config, effective))
             logging.getLogger("abob").warning("asked for %s, but the system has %s", asked, got)
 
     def settle(self) -> None:

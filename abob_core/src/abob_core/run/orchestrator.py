@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from abob_core.learn.observation import CHECK, Observation
-from abob_core.learn.tuner import Trial
+from abob_core.learn.trials import Trial
 from abob_core.run.session import Session, TooManyFailures
 from abob_core.safety.signals import Interrupts
-from abob_core.space.knobs import Config
+from abob_core.space.values import Config
 
 
 class Hosts(Protocol):

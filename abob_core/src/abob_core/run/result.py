@@ -3,20 +3,21 @@
 import os
 import statistics
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from abob_core.learn.gain import Gain, Sample, delivered_gain
+from abob_core.learn.planner import Planner
 from abob_core.plugin.learner_protocols import Direction
 from abob_core.plugin.registry import Registry, load_registry
 from abob_core.plugin.system_protocols import Regret
-from abob_core.run.checkpoint import load_planner
+from abob_core.run.planner_setup import load_planner
 from abob_core.run.session import Session
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import STEPS, reading
 from abob_core.space.datatypes import State
-from abob_core.space.knobs import Config
+from abob_core.space.values import Config
 
 _RECENT_ROUNDS = 50
 
@@ -56,6 +57,10 @@ class Result:
     """False if the run is still going, or was interrupted or killed."""
     kept: bool
     """Whether the best configuration was left in place."""
+    changed: Mapping[str, float | None] = field(default_factory=dict)
+    """The knobs in which `best` differs from the baseline, each with its estimated share of the
+    gain, the largest first. None where the learner cannot tell."""
+    knob_units: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def keep_baseline(self) -> bool:
@@ -78,10 +83,9 @@ def conclude(
     kept: bool = False,
 ) -> Result:
     """Record how a run ended, and return its result. `regret` is a curve over the steps."""
-    best = session.planner.best()
     conclusion = {
         "steps": session.planner.steps,
-        "best": best and best.arm,
+        **_recommendation(session.planner),
         "gain": gain and asdict(gain),
         "regret": [[step, float(at.fixed), float(at.dynamic)] for step, at in regret],
         "finished": finished,
@@ -102,9 +106,21 @@ def read_result(
     with reading(run.folder):
         conclusion = run.fact("conclusion", required=False)
         if conclusion is None or conclusion["steps"] != run.steps:
-            best = load_planner(run, registry or load_registry()).best()
-            conclusion = {"best": best and best.arm, "finished": False}
+            planner = load_planner(run, registry or load_registry())
+            conclusion = {**_recommendation(planner), "finished": False}
         return _result(run, conclusion)
+
+
+def _recommendation(planner: Planner) -> State:
+    best = planner.best()
+    return {"best": best and best.arm, "shares": best and planner.tuner.contributions(best.arm)}
+
+
+def _changed(
+    best: Config | None, baseline: Config | None, shares: Mapping[str, float]
+) -> dict[str, float | None]:
+    names = [name for name in best if best[name] != baseline[name]] if best and baseline else []
+    return {name: shares.get(name) for name in sorted(names, key=lambda n: -shares.get(n, 0))}
 
 
 def _result(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
@@ -113,10 +129,14 @@ def _result(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
     levels = dict.fromkeys(filter(None, (tuner["parent"], tuner["child"])))
     breaches = "SELECT count(*) FROM rounds WHERE arm IS NULL AND outcome = 'breach'"
     outcomes = f"SELECT outcome, count(*) FROM rounds WHERE {STEPS} GROUP BY outcome"
+    best = None if arm is None else log.space[arm]
+    usual = _recent_metrics(log, None) if log.baseline else {}
+    if not usual and (own := _baseline_arm(log)) is not None:
+        usual = _recent_metrics(log, own)
     return Result(
         run_dir=log.folder,
         steps=log.steps,
-        best=None if arm is None else log.space[arm],
+        best=best,
         effective=None if arm is None else _effective(log, arm),
         baseline=log.baseline,
         gain=Gain(**gain) if gain else None,
@@ -125,8 +145,8 @@ def _result(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
         metric=tuned.name,
         direction=tuned.direction,
         units={metric.name: metric.unit for metric in log.metrics},
-        best_metrics={} if arm is None else _recent_metrics(log, arm),
-        baseline_metrics=_recent_metrics(log, None) if log.baseline else {},
+        best_metrics=usual if best == log.baseline else _recent_metrics(log, arm) if best else {},
+        baseline_metrics=usual,
         outcomes={row[0]: row[1] for row in log.query(outcomes)},
         baseline_breaches=next(log.query(breaches))[0],
         changes=sum(event.kind == "change" for event in log.events()),
@@ -135,7 +155,13 @@ def _result(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
         seed=tuner["seed"],
         finished=conclusion["finished"],
         kept=conclusion.get("kept", False),
+        changed=_changed(best, log.baseline, conclusion.get("shares") or {}),
+        knob_units=log.space.units,
     )
+
+
+def _baseline_arm(log: RunLog) -> int | None:
+    return next((arm for arm, config in enumerate(log.space) if config == log.baseline), None)
 
 
 def _effective(log: RunLog, arm: int) -> Config | None:

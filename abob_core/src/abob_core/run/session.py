@@ -1,36 +1,38 @@
 """A run that is open for writing: the planner, the log that records it, and its budget."""
 
 import contextlib
-import logging
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from abob_core.errors import AbobError
-from abob_core.job.job import Job, policy
+from abob_core.job.job import Job
 from abob_core.learn.observation import BASELINE, CHECK, Observation
 from abob_core.learn.planner import Planner
-from abob_core.learn.tuner import Estimate, RunTuner, Trial
+from abob_core.learn.trials import Estimate, Trial
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import Metric
 from abob_core.run.budget import Budget
-from abob_core.run.checkpoint import load_planner
+from abob_core.run.planner_setup import load_planner, new_planner
+from abob_core.run.round_warnings import RoundWarnings
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import Kind, encode, reading
 from abob_core.runlog.writer import RunWriter, new_run_dir
 from abob_core.space.datatypes import State
-from abob_core.space.knobs import Config, knob_state
+from abob_core.space.knobs import knob_state
 from abob_core.space.space import Space
+from abob_core.space.values import Config
 
 _CHECKPOINT_SECONDS = 2.0
 _CHECKPOINT_COST = 0.02
 """The most of a run's time that checkpoints may take."""
 _SIMULATED_BATCH = 4096
 _PROGRESS_SECONDS = 0.25
-_log = logging.getLogger("abob")
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Progress:
     best: Estimate | None
     changes: int
     """How many changes of workload have been detected."""
+    baseline: Config | None = None
+    knob_units: Mapping[str, str] = field(default_factory=dict)
 
 
 class TooManyFailures(AbobError):
@@ -68,15 +72,6 @@ def version() -> str:
     return "unknown"
 
 
-def tuned_part(settings: Mapping[str, Any] | None, space: Space) -> Config | None:
-    """Return the values of the space's knobs, or None if the system told us nothing."""
-    if not settings:
-        return None
-    if missing := [name for name in space.names if name not in settings]:
-        raise AbobError(f"the adapter's read() gives no value for {', '.join(missing)}")
-    return {name: settings[name] for name in space.names}
-
-
 class Session:
     """Hands out trials and records what came of them. Get one from `create` or `open`."""
 
@@ -95,13 +90,14 @@ class Session:
         self.simulated: bool = log.fact("simulated")
         self.budget = Budget(**log.fact("budget"))
         self._writer = writer
+        self._clusters = log.clusters
         last = "SELECT id, elapsed FROM rounds ORDER BY id DESC LIMIT 1"
         self._rounds, elapsed = next(log.query(last), (0, 0.0))
         self._origin: float = time.monotonic() - elapsed
         self._changes = sum(event.kind == "change" for event in log.events())
         self._next_checkpoint = time.monotonic() + _CHECKPOINT_SECONDS
         self._next_progress = 0.0
-        self._warned: set[str] = set()
+        self._warnings = RoundWarnings()
 
     @classmethod
     def create(
@@ -118,24 +114,10 @@ class Session:
 
         `baseline` is all that the applier read, which may be more than the space's knobs.
         """
-        tuner = RunTuner(
-            space,
-            job.algo,
-            metrics[0].direction,
-            job.seed,
-            parent=job.parent,
-            child=job.child,
-            partitioner=job.partitioner,
-            clusters=job.clusters,
-            reward_range=job.reward_range or metrics[0].range,
-            baseline=tuned_part(baseline, space),
-            horizon=job.horizon,
-            options=job.options,
-            registry=registry,
-        )
+        planner = new_planner(job, registry, space, metrics[0], baseline, simulated)
+        tuner, space = planner.tuner, planner.tuner.space
         job = replace(job, run_dir=new_run_dir(job.run_dir), seed=tuner.setup["seed"])
         settings = job.redacted(registry)
-        planner = Planner(tuner, policy(settings))
         facts = {
             "version": version(),
             "job": settings,
@@ -158,8 +140,10 @@ class Session:
         return session
 
     @classmethod
-    def open(cls, run_dir: Path, registry: Registry) -> Self:
-        """Go on with a run. The trials that it left pending are handed out again first."""
+    def open(
+        cls, run_dir: Path, registry: Registry, where: Callable[[Config], bool] | None = None
+    ) -> Self:
+        """Go on with a run, given its space's `where`. Its pending trials are handed out first."""
         with RunLog(run_dir) as log:
             folder = log.folder
         with contextlib.ExitStack() as on_failure:
@@ -167,7 +151,7 @@ class Session:
             on_failure.callback(writer.close)
             with RunLog(folder) as log, reading(folder):
                 job = Job.parse({**log.job, "run_dir": folder}, registry)
-                session = cls(writer, load_planner(log, registry), job, log)
+                session = cls(writer, load_planner(log, registry, where), job, log)
             on_failure.pop_all()
         return session
 
@@ -177,6 +161,7 @@ class Session:
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         with contextlib.closing(self._writer):
             if failure is None:
+                self._warnings.finish()
                 self.checkpoint()
             else:
                 # A learner that failed halfway must not be saved. The rounds rebuild it.
@@ -197,7 +182,7 @@ class Session:
             done = self.planner.steps
             last_step = None if steps is None else done + steps
             self.budget = Budget(last_step, duration and elapsed + duration, done, elapsed)
-            self._writer.commit(budget=asdict(self.budget))
+            self.checkpoint(budget=asdict(self.budget))
         self._show(confirming=False)
 
     def done(self) -> bool:
@@ -231,6 +216,7 @@ class Session:
     def record(self, kind: Kind, trial: Trial, seen: Observation) -> None:
         """Add a round to the log. Unless it is simulated, it is committed on return."""
         counted = kind in ("tune", "baseline")
+        self._record_arms()
         queued = self._writer.add_round((
             kind, trial.id if counted else None, self.planner.asked, time.time(), self.elapsed,
             None if trial.arm == BASELINE else trial.arm, encode(trial.config),
@@ -240,25 +226,27 @@ class Session:
         self._rounds += 1
         if not self.simulated or queued >= _SIMULATED_BATCH:
             self._writer.commit()
-        if seen.outcome not in ("ok", "discarded"):
-            self._warn(trial, seen)
+        self._warnings.watch(trial, seen)
         if time.monotonic() >= self._next_progress:
             self._show(confirming=kind == "confirm")
 
     def checkpoint(self, **facts: Any) -> None:
         """Commit the learner's state, the queued rounds and any other facts."""
         began = time.monotonic()
+        self._record_arms()
+        # Only here does the clock reach the learner, so the rounds that follow replay exactly.
+        planner = self.planner
+        planner.tuner.expect(self.budget.left(planner.asked, self.elapsed, planner.closing_rounds))
         self._writer.commit(checkpoint={**self.planner.state(), "round": self._rounds}, **facts)
         now = time.monotonic()
         self._next_checkpoint = now + max(_CHECKPOINT_SECONDS, (now - began) / _CHECKPOINT_COST)
 
-    def _warn(self, trial: Trial, seen: Observation) -> None:
-        whose = "the baseline itself" if trial.arm == BASELINE else "a configuration"
-        what = {"breach": "breaches a guard", "refused": "failed"}.get(seen.outcome)
-        headline = f"{whose} {what}" if what else "a measurement is missing"
-        if headline not in self._warned:
-            self._warned.add(headline)
-            _log.warning("%s%s: %s", headline, f" on {seen.host}" if seen.host else "", seen.detail)
+    def _record_arms(self) -> None:
+        if (added := len(self.space) - len(self._clusters)) > 0:
+            now = self.planner.tuner.clusters
+            for arm in np.flatnonzero(now != np.append(self._clusters, [-1] * added)).tolist():
+                self._writer.set_arm(arm, int(now[arm]), self.space[arm])
+            self._clusters = now
 
     def _show(self, confirming: bool) -> None:
         began = time.monotonic()
@@ -266,6 +254,7 @@ class Session:
             steps, elapsed = self.planner.steps, self.elapsed
             fraction = self.budget.fraction(steps, elapsed)
             standing = fraction, self.metric, self.planner.best(), self._changes
-            self.progress(Progress(self.run_dir, confirming, steps, elapsed, *standing))
+            knobs = self.baseline, self.space.units
+            self.progress(Progress(self.run_dir, confirming, steps, elapsed, *standing, *knobs))
         now = time.monotonic()
         self._next_progress = now + max(_PROGRESS_SECONDS, (now - began) / _CHECKPOINT_COST)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from abob_core.learn.observation import Observation
-from abob_core.learn.tuner import Trial
+from abob_core.learn.trials import Trial
 from abob_core.plugin.system_protocols import Regret, Simulation
 from abob_core.run.judge import Judge
 from abob_core.runlog.reader import RunLog

@@ -6,11 +6,11 @@ from typing import Protocol
 
 from abob_core.errors import NoMeasurement, Refused
 from abob_core.learn.observation import Observation
-from abob_core.learn.tuner import Trial
+from abob_core.learn.trials import Trial
 from abob_core.run.live import LiveSystem
 from abob_core.run.session import TooManyFailures
 from abob_core.safety.transaction import Interference
-from abob_core.space.knobs import Config
+from abob_core.space.values import Config
 
 
 class System(Protocol):

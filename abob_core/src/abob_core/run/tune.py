@@ -19,17 +19,18 @@ from abob_core.run.connection import Connection, open_site, warn_of_unused
 from abob_core.run.executor import carry_out
 from abob_core.run.live import LiveSystem
 from abob_core.run.orchestrator import Orchestrator
+from abob_core.run.planner_setup import tuned_part
 from abob_core.run.result import Result, read_result
-from abob_core.run.session import Progress, Session, tuned_part
+from abob_core.run.session import Progress, Session
 from abob_core.run.simulated import SimulatedSystem
 from abob_core.run.this_host import ThisHost
 from abob_core.runlog.writer import new_run_dir
 from abob_core.safety.adapter_builder import applier_plugin
 from abob_core.safety.signals import Interrupts
 from abob_core.space.datatypes import State
-from abob_core.space.knobs import Config
 from abob_core.space.notation import show_config
 from abob_core.space.space import Space
+from abob_core.space.values import Config
 
 
 def tune(
@@ -54,6 +55,8 @@ def tune(
     restored and the log is complete.
     """
     registry = registry or load_registry()
+    if isinstance(space, Space) and space.fixed and settings.get("grow") is None:
+        settings["grow"] = False
     job = new_job(Job.parse(settings, registry), registry)
     with Interrupts() as interrupts, contextlib.ExitStack() as stack:
         if job.adapter is None and any(part is not None for part in (space, apply, measure)):
@@ -90,16 +93,18 @@ def resume(
     measure: Callable[[], float | Mapping[str, float] | None] | None = None,
     progress: Callable[[Progress], None] | None = None,
     registry: Registry | None = None,
+    where: Callable[[Config], bool] | None = None,
 ) -> Result:
     """Go on with a run that was stopped or killed, for `steps` or `duration` more.
 
     With neither, it uses up what is left of its budget. `keep` adds that to the job, for this
-    time. A run that was started with `apply` and `measure` needs them again.
+    time. A run that was started with `apply` and `measure` needs them again. One whose
+    space had a `where` needs that again to go on growing.
     """
     registry = registry or load_registry()
     more = Job.parse({"steps": steps, "duration": duration, "keep": keep}, registry)
     with Interrupts() as interrupts, contextlib.ExitStack() as stack:
-        session = stack.enter_context(Session.open(Path(run_dir), registry))
+        session = stack.enter_context(Session.open(Path(run_dir), registry, where))
         job, space, baseline = session.job, session.space, session.baseline
         if session.driver is not None:
             raise AbobError(
@@ -108,6 +113,8 @@ def resume(
             )
         if result := prolong(session, more, registry):
             return result
+        if session.planner.tuner.lacks_where:
+            _warn("without its space's `where`, the run tries no new configuration; give where=")
         if job.adapter is not None:
             connection = interrupts.during(lambda: stack.enter_context(open_site(job, registry)))
         elif apply is None and measure is None:

@@ -24,8 +24,8 @@ from abob_core.runlog.schema import (
     reading,
 )
 from abob_core.space.datatypes import Labels, State
-from abob_core.space.knobs import Config
 from abob_core.space.space import Space
+from abob_core.space.values import Config
 
 _COLUMNS = [column.name for column in fields(Round)]
 _JSON = [_COLUMNS.index(name) for name in ("config", "effective", "metrics")]

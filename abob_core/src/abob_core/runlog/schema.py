@@ -11,9 +11,10 @@ from typing import Literal, TypeAlias
 from abob_core.errors import AbobError
 from abob_core.learn.observation import Outcome
 from abob_core.space.datatypes import State
-from abob_core.space.knobs import Config
+from abob_core.space.values import Config
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 has the same tables, but its arms never grow, and its job has no rules."""
 APPLICATION_ID = int.from_bytes(b"abob")
 DATABASE = "run.db"
 TABLES = """

@@ -41,6 +41,7 @@ class RunWriter:
         self._connection: sqlite3.Connection | None = None
         self._rounds: list[Sequence[Any]] = []
         self._events: list[Sequence[Any]] = []
+        self._arms: list[Sequence[Any]] = []
         with self._writing():
             folder.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(folder / _LOCK, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
@@ -78,6 +79,10 @@ class RunWriter:
         self._rounds.append(row)
         return len(self._rounds)
 
+    def set_arm(self, arm: int, cluster: int, config: Mapping[str, Any]) -> None:
+        """Queue a row of `arms`: a new arm, or one whose cluster has changed."""
+        self._arms.append((arm, cluster, encode(config)))
+
     def add_event(self, step: int, time: float, kind: str, details: Mapping[str, Any]) -> None:
         """Queue a row of `events`."""
         self._events.append((step, time, kind, encode(details)))
@@ -95,12 +100,15 @@ class RunWriter:
                 connection.executemany(
                     f"INSERT INTO rounds VALUES (NULL{', ?' * 15})", self._rounds
                 )
+                if self._arms:
+                    connection.executemany("REPLACE INTO arms VALUES (?, ?, ?)", self._arms)
                 if self._events:
                     connection.executemany("INSERT INTO events VALUES (?, ?, ?, ?)", self._events)
                 if facts:
                     _store(connection, facts)
         self._rounds.clear()
         self._events.clear()
+        self._arms.clear()
 
     def close(self) -> None:
         """Close the database and release the folder."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from abob_core.job.job import Job
 from abob_core.plugin.system_protocols import Applier, NamesTarget, Snapshots, Target
-from abob_core.space.knobs import Config, plain_value
+from abob_core.space.values import Config, plain_value
 
 
 def read_knobs(applier: Applier) -> Config:

@@ -10,7 +10,7 @@ from abob_core.errors import AbobError, Refused
 from abob_core.plugin.system_protocols import Applier, Snapshots
 from abob_core.safety.originals import put_back, read_knobs, show_failures, snapshot
 from abob_core.safety.protection import Protection
-from abob_core.space.knobs import Config
+from abob_core.space.values import Config
 
 _FRESH = 0.02
 """For how many seconds one look at the knobs serves."""

@@ -1,44 +1,54 @@
 """Knobs: what can be set, and where each value lies in the unit cube."""
 
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from abob_core.errors import AbobError
-from abob_core.space.datatypes import Array, State
+from abob_core.space.datatypes import Array, Labels, State
+from abob_core.space.values import Value, identity, is_number, plain_value
 
-Value: TypeAlias = int | float | bool | str
-Config: TypeAlias = dict[str, Any]
-"""A value for each knob, by name."""
-
-
-def is_number(value: object) -> bool:
-    """Tell numbers from booleans and text."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+_RANGE_PARTS = 7
+"""In an even cover, a range counts for as much as this many special values."""
+_FEWEST_STOPS = 20
+"""Rounding leaves a range at least this many values."""
 
 
-def plain_value(knob: str, value: object) -> Value:
-    """Return `value` as a built-in number, boolean or string."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, int | str) or (isinstance(value, float) and math.isfinite(value)):
-        return value
-    raise AbobError(f"knob {knob!r}: {value!r} is not a finite number, a boolean or a string")
-
-
-def identity(value: Value) -> tuple[bool, Value]:
-    """Return a dictionary key that keeps True apart from 1."""
-    return isinstance(value, bool), value
-
-
-def _check_name(name: object) -> None:
+def _check_name(name: object, unit: object) -> None:
     if not isinstance(name, str) or not name.strip():
         raise AbobError(f"a knob's name must be some text, not {name!r}")
+    if not isinstance(unit, str):
+        raise AbobError(f"knob {name!r}: the unit must be text, not {unit!r}")
+
+
+def _listed(knob: str, given: Any) -> tuple[Value, ...]:
+    if isinstance(given, str | set) or not hasattr(given, "__iter__"):
+        raise AbobError(f"knob {knob!r}: give the choices as a list")
+    values = tuple(plain_value(knob, value) for value in given)
+    if len(set(map(identity, values))) < len(values):
+        raise AbobError(f"knob {knob!r} lists a value twice; list each once")
+    return values
+
+
+def _indices(values: Sequence[Value], among: Sequence[Value]) -> Labels:
+    """Find each value in a list, or give -1."""
+    index = {identity(value): place for place, value in enumerate(among)}
+    return np.array([index.get(identity(value), -1) for value in values], dtype=np.intp)
+
+
+def _corners(indices: Labels, count: int) -> Array:
+    """Place unordered values 1 apart."""
+    corners: Array = (indices[:, None] == np.arange(count)) * math.sqrt(0.5)
+    return corners
+
+
+def _numbers(values: Sequence[Value]) -> Array:
+    return np.array([math.nan if isinstance(v, str | bool) else v for v in values], dtype=float)
 
 
 @dataclass(frozen=True)
@@ -49,9 +59,12 @@ class _Range:
     _: KW_ONLY
     log: bool = False
     step: float | None = None
+    special: Sequence[Value] = ()
+    """Values beside the range that mean something of their own, such as -1 or "auto"."""
+    unit: str = ""
 
     def __post_init__(self) -> None:
-        _check_name(self.name)
+        _check_name(self.name, self.unit)
         for field in ("low", "high", "step") if self.step is not None else ("low", "high"):
             object.__setattr__(self, field, self._number(getattr(self, field)))
         span = f"knob {self.name!r}: the range {self.low}..{self.high}"
@@ -63,15 +76,25 @@ class _Range:
             raise AbobError(f"{span} is logarithmic, so it must lie above 0")
         if self.step is not None and self.step <= 0:
             raise AbobError(f"knob {self.name!r}: the step must be above 0, not {self.step}")
+        object.__setattr__(self, "special", _listed(self.name, self.special))
+        if inside := [value for value in self.special if self._spans(value)]:
+            raise AbobError(f"{span} already holds {inside[0]}; leave it out of one of them")
 
     def _number(self, value: Any) -> float:
         if not is_number(value) or not math.isfinite(value):
             raise AbobError(f"knob {self.name!r}: {value!r} is not a finite number")
         return float(value)
 
+    def _spans(self, value: Any) -> bool:
+        return is_number(value) and bool(self.low <= value <= self.high)
+
     @property
     def size(self) -> float:
         """How many values there are: an integer, or infinity."""
+        return self._count + len(self.special)
+
+    @cached_property
+    def _count(self) -> float:
         if self.step is None:
             return 1 if self.low == self.high else math.inf
         return int((_exact(self.high) - _exact(self.low)) / _exact(self.step)) + 1
@@ -81,10 +104,20 @@ class _Range:
 
     def points(self) -> Sequence[Value]:
         """Return every value of a finite knob."""
-        return [self._nth(index) for index in range(int(self.size))]
+        return [*self.special, *map(self._nth, range(int(self._count)))]
 
     def at(self, shares: Array) -> Sequence[Value]:
-        """Return the values that lie these shares of the way along the range."""
+        """Return the values that lie these shares of the way along, the special ones first."""
+        special = len(self.special)
+        if not special:
+            return self._within(shares)
+        parts = min(self._count, _RANGE_PARTS)
+        slots = shares * (special + parts)
+        ranged = self._within(np.clip((slots - special) / parts, 0, 1))
+        pairs = zip(slots.astype(int).tolist(), ranged, strict=True)
+        return [self.special[slot] if slot < special else value for slot, value in pairs]
+
+    def _within(self, shares: Array) -> Sequence[Value]:
         if self.log:
             spots = np.exp(math.log(self.low) * (1 - shares) + math.log(self.high) * shares)
         else:
@@ -92,7 +125,7 @@ class _Range:
         if self.step is None:
             rounded = (float(f"{spot:.15g}") for spot in spots.tolist())
             return [min(max(spot, self.low), self.high) for spot in rounded]
-        size = int(self.size)
+        size = int(self._count)
         places = (spots - self.low) / self.step + 0.5 if self.log else shares * float(size)
         indices = np.maximum(np.floor(places), 0).tolist()
         values = {index: self._nth(min(int(index), size - 1)) for index in set(indices)}
@@ -101,20 +134,50 @@ class _Range:
     @property
     def width(self) -> int:
         """How many coordinates the knob takes."""
-        return 1
+        return 1 + len(self.special)
 
-    def coordinates(self, values: Sequence[Value]) -> Array:
-        """Place numbers in [0, 1], one row each. Those outside the range go to its ends."""
+    def shares(self, values: Sequence[Value]) -> Array:
+        """Say how far along the range each value lies, in the knob's own scale.
+
+        A number outside the range goes to its nearer end. Text and special values give NaN.
+        """
         ends = np.array([self.low, self.high], dtype=float)
-        spots = np.clip(np.array(values, dtype=float), *ends)
+        spots = np.clip(_numbers(values), *ends)
+        if self.special:
+            spots[_indices(values, self.special) >= 0] = math.nan
         if self.log:
             spots, ends = np.log(spots), np.log(ends)
         placed: Array = (spots - ends[0]) / (ends[1] - ends[0] or 1.0)
-        return placed[:, None]
+        return placed
+
+    def coordinates(self, values: Sequence[Value]) -> Array:
+        """Place values in the unit cube, one row each: by `shares`, and the special ones apart."""
+        placed = np.nan_to_num(self.shares(values))[:, None]
+        if not self.special:
+            return placed
+        return np.hstack([placed, _corners(_indices(values, self.special), len(self.special))])
 
     def admits(self, value: Value) -> bool:
-        """Say whether `value` lies within the range."""
-        return is_number(value) and self.low <= value <= self.high  # type: ignore[operator]
+        """Say whether `value` lies within the range, or is a special one."""
+        return self._spans(value) or identity(value) in map(identity, self.special)
+
+    def rounded(self, number: float) -> float:
+        """Return the value of the range that a person would type for `number`.
+
+        It has three significant digits, unless the step or a narrow range needs more.
+        """
+        if self.low < number < self.high:
+            finest = math.floor(math.log10(self.high - self.low) - math.log10(_FEWEST_STOPS))
+            third = math.floor(math.log10(abs(number) or 1)) - 2
+            number = round(number, -min(third, finest))
+        number = min(max(number, self.low), self.high)
+        if self.step is None:
+            return float(number)
+        if isinstance(self.step, int):
+            index = (2 * (round(number) - self.low) + self.step) // (2 * self.step)
+        else:
+            index = round((number - self.low) / self.step)
+        return self._nth(int(min(index, self._count - 1)))
 
 
 def _exact(number: float) -> Fraction:
@@ -148,8 +211,8 @@ class Int(_Range):
         return int(self.low + index * (self.step or 1))
 
     def admits(self, value: Value) -> bool:
-        """Say whether `value` is a whole number within the range."""
-        return super().admits(value) and float(value).is_integer()
+        """Say whether `value` is a whole number within the range, or is a special value."""
+        return float(value).is_integer() if self._spans(value) else super().admits(value)
 
 
 @dataclass(frozen=True)
@@ -158,17 +221,14 @@ class Choice:
 
     name: str
     values: Sequence[Value]
+    _: KW_ONLY
+    unit: str = ""
 
     def __post_init__(self) -> None:
-        _check_name(self.name)
-        if isinstance(self.values, str | set) or not hasattr(self.values, "__iter__"):
-            raise AbobError(f"knob {self.name!r}: give the choices as a list")
-        values = tuple(plain_value(self.name, value) for value in self.values)
-        if not values:
+        _check_name(self.name, self.unit)
+        object.__setattr__(self, "values", _listed(self.name, self.values))
+        if not self.values:
             raise AbobError(f"knob {self.name!r} is empty; give it at least one value")
-        if len(set(map(identity, values))) < len(values):
-            raise AbobError(f"knob {self.name!r} lists a value twice; list each once")
-        object.__setattr__(self, "values", values)
 
     @property
     def ordered(self) -> bool:
@@ -194,20 +254,22 @@ class Choice:
         """How many coordinates the knob takes."""
         return 1 if self.size <= 2 or self.ordered else len(self.values)
 
+    def shares(self, values: Sequence[Value]) -> Array:
+        """Say how far along the ranks each number lies. Values that have no order give NaN."""
+        if not self.ordered:
+            return np.full(len(values), math.nan)
+        ranked = np.sort(np.array(self.values, dtype=float))
+        placed: Array = np.interp(_numbers(values), ranked, np.linspace(0, 1, len(ranked)))
+        return placed
+
     def coordinates(self, values: Sequence[Value]) -> Array:
-        """Place admitted values, or any numbers if the knob is ordered, one row each."""
+        """Place values in the unit cube, one row each. One that is not listed lies between."""
         if self.ordered:
-            ranked = np.sort(np.array(self.values, dtype=float))
-            ranks = np.linspace(0, 1, len(ranked))
-            placed: Array = np.interp(np.array(values, dtype=float), ranked, ranks)
-            return placed[:, None]
-        index = {identity(value): place for place, value in enumerate(self.values)}
-        places = np.array([index[identity(value)] for value in values])
+            return np.nan_to_num(self.shares(values))[:, None]
+        places = _indices(values, self.values)
         if self.width == 1:
-            return places.astype(float)[:, None]
-        corners = np.zeros((len(values), self.width))
-        corners[np.arange(len(values)), places] = math.sqrt(0.5)
-        return corners
+            return np.where(places < 0, 0.5, places)[:, None]
+        return _corners(places, self.width)
 
     def admits(self, value: Value) -> bool:
         """Say whether `value` is one of the choices."""
@@ -220,9 +282,9 @@ _KINDS: Mapping[str, type[Knob]] = {"int": Int, "float": Float, "choice": Choice
 
 def knob_state(knob: Knob) -> State:
     """Describe a knob in plain data."""
-    if isinstance(knob, Choice):
-        return {"kind": "choice", "name": knob.name, "values": list(knob.values)}
-    return {"kind": "int" if isinstance(knob, Int) else "float", **asdict(knob)}
+    kind = next(name for name, cls in _KINDS.items() if isinstance(knob, cls))
+    fields = {key: value for key, value in asdict(knob).items() if value not in ("", ())}
+    return {"kind": kind, **{k: list(v) if isinstance(v, tuple) else v for k, v in fields.items()}}
 
 
 def knob_from_state(state: Mapping[str, Any]) -> Knob:

@@ -1,4 +1,4 @@
-"""How people write knobs, durations, configurations and amounts."""
+"""How people write numbers, durations, configurations and amounts."""
 
 import json
 import math
@@ -9,10 +9,9 @@ from datetime import timedelta
 from typing import Any
 
 from abob_core.errors import AbobError
-from abob_core.space.knobs import Choice, Float, Int, Knob, Value, is_number
+from abob_core.space.values import Value, is_number
 
-_NUMBER = r"[+-]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][+-]?\d+)?"
-_RANGE = re.compile(rf"({_NUMBER})\s*\.\.\s*({_NUMBER})\s*((?::[^:]*)*)")
+NUMBER = r"[+-]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][+-]?\d+)?"
 _SPAN = re.compile(r"(\d+\.?\d*|\.\d+)\s*(ms|min|s|m|h|d)\s*")
 _SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
@@ -22,9 +21,14 @@ def parse_value(text: str) -> Value:
     text = text.strip()
     if re.fullmatch(r"-?(0|[1-9][0-9]{0,99})", text):
         return int(text)
-    if re.fullmatch(_NUMBER, text) and not text.lstrip("+-").isdigit():
+    if re.fullmatch(NUMBER, text) and not text.lstrip("+-").isdigit():
         return float(text) if math.isfinite(float(text)) else text
     return text
+
+
+def spelt_value(text: str) -> Value:
+    """Read a value that must reach a system as it was spelt: 1.10 stays text, unlike 1.1."""
+    return value if str(value := parse_value(text)) == text else text
 
 
 def format_value(value: Any) -> str:
@@ -56,51 +60,6 @@ def whole_number(label: str, given: Any, minimum: int) -> int:
     return number
 
 
-def parse_knob(text: str) -> Knob | str:
-    """Read `name=lo..hi[:log][:step=N]` or `name=a,b,c`. A bare name comes back as text."""
-    name, equals, body = (part.strip() for part in text.partition("="))
-    if not name:
-        raise AbobError(f"{text!r} names no knob; write name=lo..hi or name=a,b,c")
-    if not equals:
-        return name
-    if match := _RANGE.fullmatch(body):
-        return _parse_range(name, *match.groups())
-    if re.search(r"\d\w*\s*\.\.(?!/)|^\.\.(?!/)", body):
-        raise AbobError(f"knob {name!r}: {body!r} is no range; write two plain numbers, lo..hi")
-    # A value reaches the system as it was spelt, so 1.10 must not become 1.1.
-    items = [item.strip() for item in body.split(",")]
-    values = [value if str(value := parse_value(item)) == item else item for item in items]
-    if "" in values:
-        raise AbobError(f"knob {name!r} has an empty value; write {name}=lo..hi or {name}=a,b,c")
-    return Choice(name, values)
-
-
-def _parse_range(name: str, low: str, high: str, modifiers: str) -> Knob:
-    def number(text: str) -> float:
-        return int(text) if text.lstrip("+-").isdigit() else float(text)
-
-    log, step = False, None
-    for modifier in modifiers.replace(" ", "").split(":")[1:]:
-        if modifier == "log":
-            log = True
-        elif match := re.fullmatch(rf"step=({_NUMBER})", modifier):
-            step = number(match[1])
-        else:
-            raise AbobError(f"knob {name!r}: unknown modifier {modifier!r}; use :log or :step=N")
-    ends = number(low), number(high)
-    whole = not any(isinstance(part, float) for part in (*ends, step))
-    return (Int if whole else Float)(name, *ends, log=log, step=step)
-
-
-def show_knob(knob: Knob) -> str:
-    """Write a knob as `--knob` takes it."""
-    if isinstance(knob, Choice):
-        return f"{knob.name}={','.join(map(str, knob.values))}"
-    plain_step = knob.step is None or (isinstance(knob, Int) and knob.step == 1)
-    modifiers = (":log" if knob.log else "") + ("" if plain_step else f":step={knob.step}")
-    return f"{knob.name}={knob.low}..{knob.high}{modifiers}"
-
-
 def parse_seconds(given: Any, *, positive: bool = False) -> float:
     """Read a number of seconds, or text such as `200ms`, `10m` or `1h30m`. `positive` bars 0."""
     if isinstance(given, timedelta):
@@ -118,12 +77,19 @@ def parse_seconds(given: Any, *, positive: bool = False) -> float:
     return float(given)
 
 
-def show_config(config: Mapping[str, Any]) -> str:
+def show_value(value: Any, unit: str = "") -> str:
+    """Write a knob's value for a person. Only a number takes the unit."""
+    return f"{value} {unit}" if unit and is_number(value) else str(value)
+
+
+def show_config(config: Mapping[str, Any], units: Mapping[str, str] | None = None) -> str:
     """Write a configuration on one line."""
-    return " ".join(
-        f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value}"
-        for name, value in config.items()
-    )
+    shown = []
+    for name, value in config.items():
+        digits = f"{value:.6g}" if isinstance(value, float) else value
+        unit = (units or {}).get(name, "") if is_number(value) else ""
+        shown.append(f"{name}={digits}{' ' * bool(unit)}{unit}")
+    return " ".join(shown)
 
 
 def show_amount(value: float, unit: str = "") -> str:

@@ -7,7 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from abob_core.space.knobs import Knob, Value, identity
+from abob_core.space.knobs import Knob
+from abob_core.space.values import Value, identity
 
 Row: TypeAlias = tuple[Value, ...]
 
@@ -19,11 +20,9 @@ _LATTICE_SIDE = 8
 
 def cover(knobs: Sequence[Knob], arms: int, keep: Callable[[Row], bool] | None) -> list[Row]:
     """Return up to `arms` distinct points that `keep` accepts, the same ones on every call."""
-    sizes = [knob.size for knob in knobs]
-    size = math.inf if math.inf in sizes else math.prod(sizes)
     everything: list[Row] = []
-    if size <= max(2 * arms, _ENUMERABLE):
-        everything = list(filter(keep, itertools.product(*(knob.points() for knob in knobs))))
+    if _size(knobs) <= max(2 * arms, _ENUMERABLE):
+        everything = list(filter(keep, _every(knobs)))
         if len(everything) <= arms:
             return everything
     side = round(arms ** (1 / len(knobs)))
@@ -34,6 +33,27 @@ def cover(knobs: Sequence[Knob], arms: int, keep: Callable[[Row], bool] | None) 
     # Drawing rarely hits the last few points of a log range; the full list makes up for that.
     draws = _sobol(knobs, arms, max(_MOST_DRAWS, 8 * arms))
     return _distinct(itertools.chain(filter(keep, draws), everything), arms)
+
+
+def samples(knobs: Sequence[Knob]) -> Iterator[Row]:
+    """Yield every point of a small space, or very many of a large one, its corners among them."""
+    if _size(knobs) <= _ENUMERABLE:
+        yield from _every(knobs)
+        return
+    rng = np.random.default_rng(0)
+    for _ in range(_ENUMERABLE // 1000):
+        # A quarter of the draws fall beyond each end, and so on it.
+        shares = np.clip(rng.uniform(-0.5, 1.5, (len(knobs), 1000)), 0, 1)
+        yield from zip(*(k.at(row) for k, row in zip(knobs, shares, strict=True)), strict=True)
+
+
+def _size(knobs: Sequence[Knob]) -> float:
+    sizes = [knob.size for knob in knobs]
+    return math.inf if math.inf in sizes else math.prod(sizes)
+
+
+def _every(knobs: Sequence[Knob]) -> Iterator[Row]:
+    return itertools.product(*(knob.points() for knob in knobs))
 
 
 def _sobol(knobs: Sequence[Knob], arms: int, draws: int) -> Iterator[Row]:

@@ -10,39 +10,44 @@ import numpy as np
 
 from abob_core.errors import AbobError
 from abob_core.space.datatypes import Array, State
-from abob_core.space.knobs import (
-    Choice,
-    Config,
-    Knob,
-    identity,
-    is_number,
-    knob_from_state,
-    knob_state,
-    plain_value,
-)
+from abob_core.space.knobs import Choice, Knob, knob_from_state, knob_state
 from abob_core.space.notation import whole_number
 from abob_core.space.sampling import Row, cover
+from abob_core.space.values import Config, identity, is_number, plain_value
 
+DEFAULT_ARMS = 256
 MAX_ARMS = 250_000
 MAX_KNOBS = 256
 MAX_COORDINATES = 200_000_000
+
+
+class EmptySpace(AbobError):
+    """`where` left no arm."""
 
 
 class Space:
     """The configurations to choose among. Each is an arm, numbered from 0.
 
     A space with no more points than `arms` is enumerated. A larger one is covered evenly with
-    `arms` distinct points. `where` keeps only the configurations for which it returns true.
+    `arms` distinct points, 256 by default. `where` keeps only the configurations for which it
+    returns true.
     """
+
+    where: Callable[[Config], bool] | None = None
+    fixed = True
+    """Whether the user chose the arms, by a list or by their number. A run then does not grow."""
+    arms: int | None = None
+    """How many arms were asked for. None for a list."""
 
     def __init__(
         self,
         knobs: Iterable[Knob],
-        arms: int = 256,
+        arms: int | None = None,
         where: Callable[[Config], bool] | None = None,
     ) -> None:
         self._set_knobs(knobs)
-        arms = whole_number("arms", arms, 1)
+        self.fixed, self.where = arms is not None, where
+        self.arms = arms = DEFAULT_ARMS if arms is None else whole_number("arms", arms, 1)
         _check_arms(arms)
         if where is not None and not callable(where):
             raise AbobError("`where` must be a function, such as lambda config: config['n'] > 1")
@@ -104,7 +109,7 @@ class Space:
 
     def _set_rows(self, rows: list[Row]) -> None:
         if not rows:
-            raise AbobError("`where` accepted no configuration; loosen it, or use from_configs")
+            raise EmptySpace("`where` accepted no configuration; loosen it, or use from_configs")
         if len(rows) * sum(knob.width for knob in self.knobs) > MAX_COORDINATES:
             widest = max(self.knobs, key=lambda knob: knob.width)
             raise AbobError(
@@ -126,6 +131,11 @@ class Space:
         return f"<Space of {len(self)} arms over {', '.join(self.names)}>"
 
     @cached_property
+    def units(self) -> dict[str, str]:
+        """The units of the knobs that have one, by name."""
+        return {knob.name: knob.unit for knob in self.knobs if knob.unit}
+
+    @cached_property
     def columns(self) -> tuple[int, ...]:
         """For each column of `coordinates`, the index of its knob."""
         return tuple(i for i, knob in enumerate(self.knobs) for _ in range(knob.width))
@@ -133,10 +143,13 @@ class Space:
     @cached_property
     def coordinates(self) -> Array:
         """One read-only row for each arm, in the unit cube."""
-        values = zip(*self._rows, strict=True)
-        placed = np.hstack([k.coordinates(v) for k, v in zip(self.knobs, values, strict=True)])
+        placed = self._placed(self._rows)
         placed.flags.writeable = False
         return placed
+
+    def _placed(self, rows: Sequence[Row]) -> Array:
+        values = zip(*rows, strict=True)
+        return np.hstack([k.coordinates(v) for k, v in zip(self.knobs, values, strict=True)])
 
     def nearest(self, config: Mapping[str, Any]) -> int:
         """Return the arm closest to `config`, by those of its values that can be placed."""
@@ -145,11 +158,41 @@ class Space:
         for knob in self.knobs:
             value: Any = config.get(knob.name)
             numeric = not isinstance(knob, Choice) or knob.ordered
-            if is_number(value) if numeric else knob.admits(value):
+            if (numeric and is_number(value)) or knob.admits(value):
                 gaps = self.coordinates[:, start : start + knob.width] - knob.coordinates([value])
                 distances += (gaps**2).sum(axis=1)
             start += knob.width
         return int(distances.argmin())
+
+
+class GrowingSpace(Space):
+    """A copy of a space, which takes more arms."""
+
+    def __init__(self, space: Space, arms: int | None = None) -> None:
+        """Copy all of `space`, or its first `arms`."""
+        self._set_knobs(space.knobs)
+        self._set_rows([tuple(config.values()) for config in itertools.islice(space, arms)])
+        self.where, self.fixed = space.where, False
+        self._arms: dict[tuple[Any, ...], int] = {}
+        for arm, config in enumerate(self):
+            self._arms.setdefault(self._key(config), arm)
+
+    def _key(self, config: Config) -> tuple[Any, ...]:
+        # True equals 1, so it is kept as a tuple.
+        return tuple((v,) if isinstance(v := config[name], bool) else v for name in self.names)
+
+    def find(self, config: Config) -> int | None:
+        """Return a configuration's arm, if it has one."""
+        return self._arms.get(self._key(config))
+
+    def append(self, config: Config) -> int:
+        """Make an arm of a new configuration."""
+        row = tuple(config[name] for name in self.names)
+        self.coordinates = np.vstack([self.coordinates, self._placed([row])])
+        self.coordinates.flags.writeable = False
+        self._arms[self._key(config)] = len(self._rows)
+        self._rows.append(row)
+        return len(self._rows) - 1
 
 
 def _check_arms(count: int) -> None:

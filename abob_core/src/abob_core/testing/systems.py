@@ -17,7 +17,7 @@ from abob_core.run.connection import Connection
 from abob_core.safety.adapter_builder import build, entered
 from abob_core.safety.originals import put_back, show_failures, snapshot, target_of
 from abob_core.safety.transaction import Transaction
-from abob_core.space.knobs import Config
+from abob_core.space.values import Config
 from abob_core.testing.subject import Subject, Suite, expect
 
 

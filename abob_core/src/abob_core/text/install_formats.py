@@ -12,7 +12,7 @@ from abob_core.plugin.descriptors import ApplierPlugin
 from abob_core.plugin.options import instantiate
 from abob_core.plugin.registry import Registry
 from abob_core.runlog.reader import RunLog
-from abob_core.space.knobs import Config
+from abob_core.space.values import Config
 from abob_core.space.variables import knob_variables
 
 _FIELD = re.compile(r"(.+)\[(\d+)\]")

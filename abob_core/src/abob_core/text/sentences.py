@@ -45,13 +45,22 @@ def describe_gain(result: Result) -> str:
     }[result.gain.verdict]
 
 
+def describe_unchanged(result: Result) -> str | None:
+    """Count the knobs that the best configuration leaves at their baseline."""
+    if not (result.best and result.changed) or not (rest := len(result.best) - len(result.changed)):
+        return None
+    if rest == 1:
+        return "The 1 other knob stays at its baseline."
+    return f"The {rest} other knobs stay at their baseline."
+
+
 def describe_run(result: Result) -> list[str]:
     """Say what else is worth knowing: what the whole run delivered, and what went wrong."""
     lines = []
     if result.effective is not None:
-        lines.append(
-            f"The system turned the best configuration into {show_config(result.effective)}."
-        )
+        differing = {k: v for k, v in result.effective.items() if v != (result.best or {}).get(k)}
+        shown = show_config(differing, result.knob_units)
+        lines.append(f"The system turned the best configuration into one with {shown}.")
     if result.delivered is not None:
         unclear = ", which is no clear change" if result.delivered.verdict == "inconclusive" else ""
         size = _size(result.delivered, result)

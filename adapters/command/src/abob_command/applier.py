@@ -158,5 +158,5 @@ def _is_bare_value(text: str, knob: Knob) -> bool:
 
 
 def _value(knob: Knob, text: str) -> Any:
-    readings = (*(knob.values if isinstance(knob, Choice) else ()), parse_value(text))
+    readings = (*(knob.values if isinstance(knob, Choice) else knob.special), parse_value(text))
     return next((value for value in readings if format_value(value) == text), text)

@@ -43,12 +43,12 @@ def whole_number(match: re.Match[str], group: int) -> Capture:
     part = part.lstrip("\"'")
     if not re.search(r"\d", part):
         return Capture(part)
-    site = _Site(match, group, part)
-    within = site.widen() or site.run_of_digits()
-    return site.capture()._replace(within=within)
+    stretch = _Stretch(match, group, part)
+    within = stretch.widen() or stretch.run_of_digits()
+    return stretch.capture()._replace(within=within)
 
 
-class _Site:
+class _Stretch:
     """A stretch of one match, and the line around it."""
 
     def __init__(self, match: re.Match[str], group: int, part: str) -> None:

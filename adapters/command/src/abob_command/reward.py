@@ -39,7 +39,7 @@ class RewardOptions:
         None,
         parse=parse_timeout,
         metavar="TIME",
-        help="Kill its process group after this long. Default: the window and 2 minutes.",
+        help="Kill it after this long. Default: the window and 2 minutes.",
     )
     reward_kilo: Literal[1000, 1024] | None = option(
         None,

@@ -83,7 +83,7 @@ class Settings:
         config = {}
         for name, setting in self._settings().items():
             knob = self._wanted[name]
-            choices = knob.values if isinstance(knob, Choice) else ()
+            choices = knob.values if isinstance(knob, Choice) else knob.special if knob else ()
             same = (choice for choice in choices if setting.meaning(choice) == setting.value)
             config[name] = next(same, self._in_full(setting))
         return config

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from abob_core import AbobError, Choice, Float, Int, Knob
@@ -109,9 +109,15 @@ class Setting:
 
     def knob(self, wanted: Knob | None) -> Knob:
         """Return the user's knob if the server's type and bounds allow it, or else a default."""
+        # A count of pages reads as `16384 × 8kB`.
+        unit = f"× {self.unit}" if self.unit[:1].isdigit() else self.unit
         if wanted is None:
-            return self._default()
-        values = wanted.values if isinstance(wanted, Choice) else (wanted.low, wanted.high)
+            return replace(self._default(), unit=unit)
+        values = (
+            wanted.values
+            if isinstance(wanted, Choice)
+            else (wanted.low, wanted.high, *wanted.special)
+        )
         if not (self.numeric or isinstance(wanted, Choice)):
             raise AbobError(f"{self.name} takes no range, but a list of these: {self._choices}")
         if isinstance(wanted, Float) and self.kind == "integer":
@@ -119,7 +125,7 @@ class Setting:
         for given in values:
             if expected := self._objection(given):
                 raise AbobError(f"{self.name} takes {expected}, not {given!r}")
-        return wanted
+        return replace(wanted, unit=wanted.unit or unit)
 
     @property
     def _choices(self) -> str:

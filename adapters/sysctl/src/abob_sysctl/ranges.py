@@ -24,7 +24,7 @@ def checked_knob(tree: Tree, label: str, knob: Knob | None) -> Knob:
         return Choice(label, str(available).split())
     if isinstance(knob, Float):
         raise AbobError(f"{label} takes no fractions; write its range in whole numbers")
-    for value in [knob.low] if isinstance(knob, Int) else knob.values:
+    for value in [knob.low, *knob.special] if isinstance(knob, Int) else knob.values:
         text = str(int(value) if isinstance(value, bool) else value)
         if not text.replace("\t", " ").isprintable():
             raise AbobError(f"{label}: {text!r} does not fit on one line")

@@ -9,13 +9,21 @@ from abob_core import Array, Labels, Mask
 from abob_gp.model import Model
 
 _TAIL = 0.5
+"""The scale of the logistic law that an improvement follows, in deviations. 0.55 keeps them."""
 _LOOKAHEAD = 0.8
+"""A trial counts as this share of a measurement, since the noise is itself an estimate."""
 _CONVEXITY = 1.2
+"""Turns a gain on the log scale into a share of a round, which favours the long shots."""
 _BOLDNESS = 3.5
+"""The deviations in the upper bound that ranks the trials that pay."""
 _NUGGET = 0.18
+"""The doubt that stays about an untried arm, in units, however well its neighbours are known."""
 _PATIENCE = 60.0
+"""The rounds between two sentinels that cost a whole round each, soon after a change."""
 _SHORTLIST = 64
+"""With trials pending, the best so many and as many others are judged again. It bounds time."""
 _COMPANIONS = 64
+"""The pending arms that are kept in view. It bounds time too."""
 
 
 def challenger(

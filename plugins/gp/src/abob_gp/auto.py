@@ -1,15 +1,31 @@
 """The model, with an adversarial hierarchy that takes over where it earns more."""
 
 import math
+from collections.abc import Mapping
+from typing import Self
 
-from abob_core import AbobError, BanditContext, Decision, Feedback, Mask, State, TracksPending
+from abob_core import (
+    AbobError,
+    BanditContext,
+    Decision,
+    Domain,
+    Feedback,
+    Mask,
+    State,
+    TracksPending,
+)
 from abob_gp.learner import Learner
+from abob_gp.search.search import Search
 
 _NET = "tsallis-drift"
 _HEAD_START = 30
+"""Rounds that the model has to itself, as a blind one costs the most at the start."""
 _MOST_SHARE = 0.9
+"""The model keeps the rest, so that it can win the rounds back."""
 _STEP = 1.5
+"""A round that earns the whole scale more multiplies the share by e^1.5: a few such take over."""
 _TRACKING = 0.1
+"""The model's earnings are a mean of about 10 rounds, so that they follow a change."""
 
 
 class Auto:
@@ -21,7 +37,8 @@ class Auto:
 
     def __init__(self, context: BanditContext) -> None:
         self._random = context.rng.random
-        self._model = Learner(context)
+        self._context = context
+        self._model: Learner | Search = Learner(context)
         try:
             self._net = context.hierarchy(_NET, _NET)
         except AbobError as error:
@@ -30,9 +47,22 @@ class Auto:
             ) from error
         self._rounds, self._share, self._earned = 0, 0.0, 0.5
 
+    def growing(self, domain: Domain) -> Self:
+        """Let the model search the whole space, and the hierarchy take in its arms."""
+        self._model, self._net = Search(self._context, domain), domain.hierarchy(_NET, _NET)
+        return self
+
+    def contributions(self, arm: int) -> Mapping[str, float]:
+        """Return what the model makes of each changed knob."""
+        return self._model.contributions(arm) if isinstance(self._model, Search) else {}
+
     def choose(self, allowed: Mask | None) -> Decision:
-        """Let the net or the model pick an arm."""
-        if self._random() >= self._share:
+        """Let the net or the model pick an arm. In a search, the net keeps to safe ones."""
+        netted = self._random() < self._share
+        if netted and isinstance(self._model, Search):
+            safe = self._model.safe(allowed)
+            netted, allowed = (True, safe) if safe.any() else (False, allowed)
+        if not netted:
             own = self._model.choose(allowed)
             return Decision(own.arm, (1 - self._share) * own.probability, (own,))
         net = self._net.choose(allowed)

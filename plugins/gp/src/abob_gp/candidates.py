@@ -5,7 +5,9 @@ import numpy as np
 from abob_core import Array, Labels
 
 _ALL_UP_TO = 5000
+"""Beyond so many arms, predicting for all would take most of a round."""
 _NEAR, _FAR = 1000, 1500
+"""Instead, so many refine the best, and so many look elsewhere."""
 
 
 def candidates(coordinates: Array, needed: Labels, focus: int, seed: int) -> Labels:

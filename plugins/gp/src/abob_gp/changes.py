@@ -10,8 +10,11 @@ from abob_core import Array, State
 CLIP = 3.0
 """No measurement counts for more deviations than this, so a change takes at least three."""
 _THRESHOLD = 23.0
+"""Twice the log likelihood ratio: three clipped surprises pass it, and noise hardly ever does."""
 _WINDOW = 64
+"""The readings in view, which sets the smallest shift that can be seen: 0.6 deviations."""
 _FEWEST_REPEATS, _REPEATS = 8, 192
+"""With fewer repeats, the noise is too unsure for a test. More than the most add no precision."""
 _LENGTHS = np.arange(1, _WINDOW + 1)
 
 

@@ -11,11 +11,15 @@ from abob_gp.memory import Sample
 _LIKENESSES = np.array([0.0, 0.6, 0.9, 0.98, 0.999])
 """The correlations that a workload may have with an earlier one. The last is that one again."""
 _ODDS = np.array([0.1, 0.25, 0.25, 0.06, 0.25])
+"""Their prior odds: workloads of one system are mostly alike, and often return."""
 _LEVEL_SLACK = 2e-4
+"""How far a returning workload's level may be off, as a share of a new level's variance."""
 _TEMPER = 0.5
 """The likelihoods are raised to this power, since the kernel is never quite right."""
 _STEEPNESSES = np.exp(np.linspace(-0.8, 0.8, 5))
+"""The factors on the unit that are tried at one refresh. The next goes on from there."""
 _SD_UNIT = 0.6
+"""The deviation of the logarithm of a workload's unit: about a factor of two."""
 
 
 def relate(

@@ -7,8 +7,11 @@ import numpy as np
 from abob_core import Array, Labels
 
 _KEPT = 0.95
+"""An arm's rate of failure is of about its last 20 trials."""
 _FORGIVENESS = 0.002
+"""It also fades over 500 rounds, or an arm that is no longer tried could never recover."""
 _MOST_ARMS = 512
+"""Bounds the state's size."""
 
 
 class Failures:

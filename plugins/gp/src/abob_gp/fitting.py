@@ -1,23 +1,49 @@
 """Learns the kernel by penalised marginal likelihood."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 
 from abob_core import Array
 from abob_gp.covariance import fading, links, nuisance
-from abob_gp.kernel import Features, Kernel, Layout, matern
+from abob_gp.kernel import Features, Kernel, Layout, Shape
 from abob_gp.memory import Sample
 
-# The prior's medians. Variances are in squared units, and the effects' are shared among the knobs.
-_LEVEL, _JOINT, _OWN, _WALK, _DECAY = 9.0, 0.4, 0.045, 5e-6, 2e-5
-_STRETCH, _ORDERED, _ROUGH, _ADDITIVE = 6.0, 4.0, 0.25, 10.0
-# The deviations of their logarithms.
-_SD_ALL, _SD_JOINT, _SD_OWN, _SD_WALK, _SD_DECAY = 0.6, 0.7, 0.6, 2.5, 2.0
-_SD_STRETCH, _SD_ADDITIVE, _SD_KNOB, _SD_EFFECT = 0.7, 0.6, 0.75, 0.7
+# The prior's medians, in squared units, and the deviations of their logarithms.
+_WALK, _SD_WALK = 5e-6, 2.5
+"""The level hardly drifts, unless the data insist, which the wide deviation lets them."""
+_DECAY, _SD_DECAY = 2e-5, 2.0
+"""The same for the landscape: it lasts 50,000 rounds, or a few hundred if that is seen."""
+_ORDERED = 4.0
+"""Two values of a range lie closer than two settings of a switch, so it is stretched to match."""
+_ROUGH = 0.25
+"""An effect that ignores a knob's order is less likely than one that follows it."""
+_SD_ALL, _SD_JOINT, _SD_OWN, _SD_STRETCH = 0.6, 0.7, 0.6, 0.7
+"""All parts together, and each part, are known to about a factor of two."""
+_SD_KNOB, _SD_EFFECT = 0.75, 0.7
+"""So is a knob, and each of its effects. Any wider, and a few lucky rounds single one out."""
 _OWN_FLOOR = 0.1
 """As a share of the noise: a needle among equal arms does not show in the likelihood."""
 _STEPS = 10
+"""Of one fit. The next goes on from there, so none needs to converge."""
+
+
+@dataclass(frozen=True)
+class Beliefs:
+    """The medians of a prior. See `Kernel`."""
+
+    shape: Shape
+    level: float
+    joint: float
+    own: float
+    stretch: float
+    additive: float
+    sd_additive: float
+    """The deviation of the additive part's logarithm."""
+    tails: float | None = None
+    """The degrees of freedom of a Student's law for the knobs' weights. None is a normal law."""
 
 
 class Prior:
@@ -27,23 +53,27 @@ class Prior:
     whole kernel, and it takes more to single a knob out.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
+    def __init__(self, layout: Layout, beliefs: Beliefs) -> None:
+        self._layout, self._beliefs = layout, beliefs
         effects = len(layout.knobs)
         knobs = int(layout.knobs.max(initial=0)) + 1
         share = np.where(layout.rough, _ROUGH, 1.0) / knobs
-        stretch = _STRETCH * share * np.where(layout.ordered, _ORDERED, 1.0)
-        self._centre = np.log([_JOINT, _OWN, _WALK, _DECAY, *stretch, *(_ADDITIVE * share)])
+        stretch = beliefs.stretch * share * np.where(layout.ordered, _ORDERED, 1.0)
+        additive = beliefs.additive * share
+        self._centre = np.log([beliefs.joint, beliefs.own, _WALK, _DECAY, *stretch, *additive])
         shared = np.zeros((len(self._centre), 4 + knobs))
         stretches, additives = slice(4, 4 + effects), slice(4 + effects, None)
         shared[:2, 0] = shared[additives, 0] = _SD_ALL
         shared[stretches, 1] = _SD_STRETCH
-        shared[additives, 2] = _SD_ADDITIVE
+        shared[additives, 2] = beliefs.sd_additive
         shared[4:, 3] = np.tile(layout.rough, 2)
         shared[4:, 4:] = _SD_KNOB * (np.tile(layout.knobs, 2)[:, None] == np.arange(knobs))
         alone = np.diag([_SD_JOINT, _SD_OWN, _SD_WALK, _SD_DECAY, *[_SD_EFFECT] * (2 * effects)])
         self._factors = np.hstack([shared, alone])
         self.size = self._factors.shape[1]
+        self.of_knobs = np.ones(self.size, dtype=bool)
+        """Which weights belong to a single knob."""
+        self.of_knobs[:4] = self.of_knobs[4 + knobs : 8 + knobs] = False
 
     def kernel(self, weights: Array, unit: float, noise: float) -> Kernel:
         """Return the kernel for a metric whose arms lie about `unit` apart."""
@@ -51,17 +81,25 @@ class Prior:
         scales = np.exp(np.clip(self._centre + self._factors @ weights, -30, 8))
         stretch, additive = scales[4:].reshape(2, -1)
         return Kernel(
-            level=_LEVEL * variance,
+            level=self._beliefs.level * variance,
             joint=scales[0] * variance,
             own=scales[1] * variance + _OWN_FLOOR * noise,
             walk=scales[2] * variance,
             decay=scales[3],
             stretch=stretch[layout.point_effects],
             additive=additive[layout.term_effects] * variance,
+            shape=self._beliefs.shape,
         )
 
-    def fit(self, start: Array, data: Sample, correlations: Array, noise: float) -> Array:
-        """Take a few steps from `start` towards the most probable weights."""
+    def fit(
+        self,
+        start: Array,
+        data: Sample,
+        correlations: Array,
+        noise: float,
+        mean: Array | float = 0.0,
+    ) -> Array:
+        """Take a few steps from `start` to the most probable weights, given their prior `mean`."""
         likelihood = _Likelihood(data, self._layout.features(data.arms), correlations)
         layout, effects = self._layout, len(self._layout.knobs)
 
@@ -76,11 +114,20 @@ class Prior:
                     np.bincount(layout.term_effects, additive, effects),
                 ]
             )
-            return value + float(weights @ weights) / 2, slopes @ self._factors + weights
+            penalty, pull = self._penalty(weights - mean)
+            return value + penalty, slopes @ self._factors + pull
 
         limits = {"maxiter": _STEPS, "maxfun": _STEPS + 2, "ftol": 1e-3, "gtol": 0.2}
         found: Array = minimize(cost, start, jac=True, method="L-BFGS-B", options=limits).x
         return found
+
+    def _penalty(self, gaps: Array) -> tuple[float, Array]:
+        """Return the negative log prior of weights so far from their mean, and its slopes."""
+        if (freedom := self._beliefs.tails) is None:
+            return float(gaps @ gaps) / 2, gaps
+        heavy = (freedom + 1) / 2 * np.log1p(gaps**2 / freedom)
+        slopes = np.where(self.of_knobs, (freedom + 1) * gaps / (freedom + gaps**2), gaps)
+        return float(np.where(self.of_knobs, heavy, gaps**2 / 2).sum()), slopes
 
 
 class _Likelihood:
@@ -94,7 +141,7 @@ class _Likelihood:
     def __call__(self, kernel: Kernel) -> tuple[float, Array, Array, Array]:
         data, scaled = self._data, kernel.scaled(self._features)
         points, terms = scaled.points, scaled.terms
-        correlation, fall = matern(scaled, scaled)
+        correlation, fall = kernel.shape(scaled, scaled)
         shape = kernel.joint * correlation + terms @ terms.T
         shape[self._same] += kernel.own
         link = self._links * fading(data, kernel)

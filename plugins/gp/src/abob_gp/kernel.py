@@ -1,18 +1,17 @@
-"""How alike two arms are: a Matérn 3/2 part, an additive part, and each arm's own part."""
+"""How alike two arms are: a joint part, an additive part, and each arm's own part."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import astuple, dataclass
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from abob_core import Array, Labels
-
-_ROUGH_LEVELS = 24
-_WAVES = 4
+from abob_core import Array, Labels, Mask
 
 
 @dataclass(frozen=True)
 class Features:
-    """Some arms, placed for the Matérn part (`points`) and for the additive part (`terms`)."""
+    """Some arms, placed for the joint part (`points`) and for the additive part (`terms`)."""
 
     arms: Labels
     points: Array
@@ -27,71 +26,54 @@ class Features:
     def __getitem__(self, rows: Labels | slice) -> "Features":
         return Features(self.arms[rows], self.points[rows], self.terms[rows], self.norms[rows])
 
+    def joined(self, other: "Features") -> "Features":
+        """Return these arms, and then the others."""
+        return Features(*map(np.concatenate, zip(astuple(self), astuple(other), strict=True)))
 
-class Layout:
-    """Divides what the knobs can do into effects, each with a weight to learn.
 
-    Every knob that varies has one effect. An ordered knob with a few values has a second, rough
-    one that ignores their order, as when only powers of two are fast.
-    """
+class Layout(Protocol):
+    """Places arms for the kernel. It divides what the knobs can do into effects, to be weighed."""
 
-    def __init__(self, coordinates: Array, columns: tuple[int, ...]) -> None:
-        self._coordinates = coordinates
-        self._effects: list[tuple[Labels, Array | None, int]] = []
-        knobs, rough = [], []
-        varies = np.ptp(coordinates, axis=0) > 0
-        for knob in sorted(set(columns)):
-            own = np.flatnonzero((np.array(columns) == knob) & varies)
-            if not len(own):
-                continue
-            levels = np.unique(coordinates[:, own[0]])
-            ordered = len(own) == 1 and len(levels) > 2
-            self._effects.append((own, None, min(_WAVES, len(levels) - 1) if ordered else 0))
-            knobs.append(knob)
-            rough.append(False)
-            if ordered and len(levels) <= _ROUGH_LEVELS:
-                self._effects.append((own, levels, 0))
-                knobs.append(knob)
-                rough.append(True)
-        self.knobs = np.unique(np.array(knobs, dtype=np.intp), return_inverse=True)[1]
-        self.rough = np.array(rough, dtype=bool)
-        self.ordered = np.array([waves > 0 for _, _, waves in self._effects], dtype=bool)
-        blocks = self._blocks(np.zeros(1, dtype=np.intp))
-        effects = np.arange(len(blocks))
-        self.point_effects = np.repeat(effects, [points.shape[1] for points, _ in blocks])
-        self.term_effects = np.repeat(effects, [terms.shape[1] for _, terms in blocks])
+    knobs: Labels
+    """Each effect's knob, numbered from 0."""
+    ordered: Mask
+    """Whether an effect follows its knob's order."""
+    rough: Mask
+    """Whether it is the second effect of a knob, which ignores the order."""
+    point_effects: Labels
+    term_effects: Labels
+    """The effect of each column of `Features.points`, and of `Features.terms`."""
 
     def features(self, arms: Labels) -> Features:
         """Place these arms."""
-        nothing = np.zeros((len(arms), 0))
-        points, terms = zip((nothing, nothing), *self._blocks(arms), strict=True)
-        return Features.of(arms, np.hstack(points), np.hstack(terms))
 
-    def _blocks(self, arms: Labels) -> list[tuple[Array, Array]]:
-        rows = self._coordinates[arms]
-        blocks = []
-        for columns, levels, waves in self._effects:
-            points = rows[:, columns] - 0.5 / len(columns)
-            terms = points
-            if levels is not None:
-                points = terms = (rows[:, columns] == levels) * np.sqrt(0.5)
-            elif waves:
-                orders = np.arange(1, waves + 1)
-                terms = np.cos(np.pi * rows[:, columns] * orders) / orders * 0.6
-            blocks.append((points, terms))
-        return blocks
+
+def _squared_distances(left: Features, right: Features) -> Array:
+    r: Array = (-2 * left.points) @ right.points.T
+    r += left.norms[:, None]
+    r += right.norms
+    return np.maximum(r, 0, out=r)
+
+
+def exponential(left: Features, right: Features) -> tuple[Array, Array]:
+    """A `Shape`: exp(-r²/2). Over features that fill up like a ramp, r² is a sum of distances."""
+    r = _squared_distances(left, right)
+    r *= -0.5
+    return np.exp(r, out=r), r
 
 
 def matern(left: Features, right: Features) -> tuple[Array, Array]:
-    """Return the Matérn 3/2 correlation (1 + r) exp(-r) of scaled arms, and exp(-r)."""
-    r = (-2 * left.points) @ right.points.T
-    r += left.norms[:, None]
-    r += right.norms
-    np.sqrt(np.maximum(r, 0, out=r), out=r)
+    """A `Shape`: the Matérn 3/2 correlation (1 + r) exp(-r)."""
+    r = _squared_distances(left, right)
+    np.sqrt(r, out=r)
     fall = np.exp(-r)
     r += 1
     r *= fall
     return r, fall
+
+
+Shape: TypeAlias = Callable[[Features, Features], tuple[Array, Array]]
+"""Returns the correlation of scaled arms, and -2 times its slope in their squared distance."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +83,7 @@ class Kernel:
     level: float
     """Of what all arms share within a segment."""
     joint: float
-    """Of the Matérn part, in which knobs interact."""
+    """Of the joint part, in which knobs interact."""
     own: float
     """Of what an arm shares with no other."""
     walk: float
@@ -112,6 +94,7 @@ class Kernel:
     """What each column of `Features.points` weighs in the squared distance."""
     additive: Array
     """Of each column of `Features.terms`."""
+    shape: Shape
 
     def scaled(self, features: Features) -> Features:
         """Weigh the arms' features, as the other methods need them."""
@@ -120,7 +103,7 @@ class Kernel:
 
     def between(self, left: Features, right: Features) -> Array:
         """Return the landscape's covariance of each arm on the left with each on the right."""
-        covariance = matern(left, right)[0]
+        covariance = self.shape(left, right)[0]
         covariance *= self.joint
         covariance += left.terms @ right.terms.T
         covariance[left.arms[:, None] == right.arms] += self.own

@@ -1,6 +1,7 @@
 """The measurements that the model rests on, averaged into a bounded number of cells."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,20 +9,25 @@ import numpy as np
 from abob_core import Array, Labels, Mask
 
 _CAPACITY = 224
+"""The cells that are kept. A fit's cost grows with the cube of this."""
 _ELITE = 12
+"""Each segment's best cells are kept whatever their age, since the search returns to them."""
 _PRESENT_SHARE = 4
+"""The present workload keeps so many cells for each that an earlier one does."""
 _FLOOR = 5.0
+"""A value counts as no more than so many units below the median, or one cliff would set the fit."""
 _UNMERGED = 4
+"""Cells of the last so many rounds stay apart. A large change is seen within them."""
 
 SEGMENT, ARM, TIME, COUNT, VALUE = range(5)
 """The columns of a table of cells. A cell is the mean of `COUNT` measurements of one arm in one
 segment, taken around `TIME`. A count of 0 marks an arm that has only failed."""
 
 
-def compact(cells: Array, now: int) -> Array:
+def compact(cells: Array, now: int, kept: Sequence[int] = ()) -> Array:
     """Merge repeats that are close in time for their age, then drop cells to fit the capacity.
 
-    The newest cells stay apart, since a change may yet claim them.
+    The newest cells stay apart, since a change may yet claim them. The arms `kept` go last.
     """
     while True:
         cells = cells[np.lexsort((cells[:, TIME], cells[:, ARM], cells[:, SEGMENT]))]
@@ -46,7 +52,7 @@ def compact(cells: Array, now: int) -> Array:
         newer[joins] = second
         cells = cells[np.append(~joins, True)]
     if len(cells) > _CAPACITY:
-        cells = cells[np.argsort(_ranks(cells), kind="stable")[:_CAPACITY]]
+        cells = cells[np.argsort(_ranks(cells, kept), kind="stable")[:_CAPACITY]]
     return cells[np.argsort(cells[:, TIME], kind="stable")]
 
 
@@ -75,7 +81,7 @@ class Sample:
     """For how many rounds the level has walked since both of two cells, within their segment."""
 
 
-def _ranks(cells: Array) -> Array:
+def _ranks(cells: Array, kept: Sequence[int]) -> Array:
     """Rank each segment's cells, so that all segments shrink alike. The lowest are kept.
 
     The best few come first. Then the last segment keeps its newest, and the others their oldest,
@@ -87,6 +93,7 @@ def _ranks(cells: Array) -> Array:
         order = cells[rows, TIME] * (-1 if segment == last else 1)
         values = np.where(cells[rows, COUNT] > 0, cells[rows, VALUE], -np.inf)
         order[np.argsort(values, kind="stable")[-_ELITE:]] = -np.inf
+        order[np.isin(cells[rows, ARM], kept)] = -np.inf
         share = _PRESENT_SHARE if segment == last else 1
         ranks[rows[np.argsort(order, kind="stable")]] = np.arange(len(rows)) / share
     return ranks

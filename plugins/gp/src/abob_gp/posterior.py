@@ -11,6 +11,7 @@ from abob_gp.memory import Sample
 ROOM = 64
 """How many updates a posterior can take before it must be built again."""
 _CHUNK = 128
+"""Candidates at a time, so that their covariances fit the processor's cache."""
 
 
 class Posterior:
@@ -40,7 +41,6 @@ class Posterior:
         link *= np.exp(kernel.decay * (data.times - data.times.max()))
         level = self._level * (data.segments == len(correlations) - 1)
         factor = self._factor[: self._rows]
-        # In chunks that fit the processor's cache.
         for start in range(0, len(pool.arms), _CHUNK):
             part = slice(start, start + _CHUNK)
             across = kernel.between(seen, self._pool[part])

@@ -4,8 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from abob_core import Registry, Result, RunLog
-from abob_core.driving import describe_gain, describe_run, install_command, show_amount
+from abob_core import Config, Registry, Result, RunLog
+from abob_core.driving import (
+    describe_gain,
+    describe_run,
+    describe_unchanged,
+    install_command,
+    show_amount,
+)
 from abob_report.text import fit, plain, setting
 
 _LONGEST_HEADLINE = 100
@@ -44,7 +50,11 @@ def answer(result: Result, log: RunLog, registry: Registry) -> Answer:
     if result.best is None:
         return Answer("open", "No recommendation yet", [], gain, "", None, [], [], remarks)
 
-    settings = [plain(f"{name}={setting(value)}") for name, value in result.best.items()]
+    def shown(name: str, config: Config) -> str:
+        return setting(config[name], unit=result.knob_units.get(name, ""))
+
+    listed = list(result.changed or result.best)
+    settings = [plain(f"{name}={shown(name, result.best)}") for name in listed]
     short = len(" ".join(settings)) <= _LONGEST_HEADLINE
     verdict = result.gain.verdict if result.gain else None
     command: str | None = install_command(result.best, log, registry)
@@ -61,15 +71,16 @@ def answer(result: Result, log: RunLog, registry: Registry) -> Answer:
         invitation = f"To {action} all the same:" if result.baseline else invitation
 
     configs = [result.best, *filter(None, [result.baseline])]
-    knobs = [
-        Row(fit(name, 48), [fit(setting(config[name]), 48) for config in configs])
-        for name in result.best
-    ]
+    knobs = [Row(fit(name, 48), [fit(shown(name, c), 48) for c in configs]) for name in listed]
+    shares = [f"{fit(k, 48)} {part:.0%}" for k, part in result.changed.items() if part is not None]
+    if len(shares) > 1:
+        remarks.insert(0, f"The estimated parts of the gain: {', '.join(shares)}.")
+    remarks[:0] = filter(None, [describe_unchanged(result)])
     sides = [result.best_metrics, result.baseline_metrics][: len(configs)]
     names = dict.fromkeys([result.metric, *(name for side in sides for name in side)])
     metrics = [_amounts(name, result.units, sides) for name in list(names)[:_MOST_METRICS]]
-    shown = settings if short else []
-    return Answer(tone, advice, shown, gain, invitation, command, knobs, metrics, remarks)
+    headline = settings if short else []
+    return Answer(tone, advice, headline, gain, invitation, command, knobs, metrics, remarks)
 
 
 def _amounts(name: str, units: Mapping[str, str], sides: Sequence[Mapping[str, float]]) -> Row:

@@ -39,9 +39,10 @@ def fit(text: object, ems: float) -> str:
     return f"{line[:keep]}…{line[-keep:]}"
 
 
-def setting(value: object, digits: int = 6) -> str:
-    """Write a knob's value."""
-    return f"{value:.{digits}g}" if isinstance(value, float) else str(value) or '""'
+def setting(value: object, digits: int = 6, unit: str = "") -> str:
+    """Write a knob's value. Only a number takes the unit."""
+    text = f"{value:.{digits}g}" if isinstance(value, float) else str(value) or '""'
+    return f"{text} {unit}" if unit and not isinstance(value, bool | str) else text
 
 
 def with_unit(metric: Metric, ems: float) -> str:

@@ -1,6 +1,7 @@
 """Tsallis-INF made scale-free and forgetful. It has no proven bound."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -49,6 +50,10 @@ class Drift:
             losses = [loss / self._inflation for loss in self._losses]
             x = self._x / self._inflation
             self.load({**self.state(), "losses": losses, "x": x, "inflation": 1.0})
+
+    def regroup(self, origins: Sequence[int]) -> None:
+        """Give each arm the loss estimate of the one that it comes from."""
+        self.load({**self.state(), "losses": [float(self._losses[arm]) for arm in origins]})
 
     def state(self) -> State:
         """Return the inflated loss estimates, the solver's last root, and the running sums."""

@@ -107,7 +107,9 @@ def _knots(dial: Dial, tried: Labels, knobs: int) -> Labels:
         return seen
     spots = dial.spots[seen]
     wanted = np.linspace(spots[0], spots[-1], min(room, _MOST_KNOTS - 3))
-    return np.unique(seen[np.abs(spots - wanted[:, None]).argmin(axis=1)])
+    nearest = seen[np.abs(spots - wanted[:, None]).argmin(axis=1)]
+    # A value beside the range says nothing of the range's end, so each has a knot.
+    return np.union1d(nearest, seen[: np.count_nonzero(seen < dial.apart) + 1])
 
 
 def _basis(dial: Dial, knots: Labels, tried: Labels) -> sparse.csr_matrix:

@@ -86,8 +86,9 @@ def _caption(effect: Effect, typical: Array, metric: Metric) -> str:
     worst, best = np.argsort(typical if metric.direction == "maximize" else -typical)[[0, -1]]
 
     def at(knot: int) -> str:
+        dial = effect.dial
         value = fit(
-            setting(effect.dial.values[effect.knots[knot]], 6 if effect.dial.stepped else 3), 16
+            setting(dial.values[effect.knots[knot]], 6 if dial.stepped else 3, dial.knob.unit), 16
         )
         near = "at" if effect.dial.stepped else "near"
         return f"{near} {value} ({show_amount(float(typical[knot]), fit(metric.unit, 12))})"

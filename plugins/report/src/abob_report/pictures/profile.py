@@ -58,7 +58,7 @@ def profile(
     top = int((np.nanargmax if history.metric.direction == "maximize" else np.nanargmin)(means))
     name, metric = fit(dial.knob.name, 30), fit(history.metric.name, 30)
     ends = " to ".join(show_amount(end, fit(history.metric.unit, 20)) for end in (low, high))
-    at = fit(setting(dial.values[dial.index[top]]), 20)
+    at = fit(setting(dial.values[dial.index[top]], unit=dial.knob.unit), 20)
     reading = f"Over {name}, {metric} runs from {ends}, and measured best at {at}."
     if low == high:
         reading = f"Over {name}, {metric} is the same wherever measured."

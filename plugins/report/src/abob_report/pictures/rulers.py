@@ -94,7 +94,8 @@ def knob_axis(axes: Axes, dial: Dial, ems: float, upright: bool = False) -> None
     axis.set_ticks(spots, labels, rotation=90 if slanted else 0)
     axes.set(**{"ylim" if upright else "xlim": (0, 1)})
     log = not dial.stepped and not isinstance(dial.knob, Choice) and dial.knob.log
-    suffix = " (log scale)" if log else ""
+    notes = ", ".join(filter(None, [fit(dial.knob.unit, 6), "log scale" * log]))
+    suffix = notes and f" ({notes})"
     axis.set_label_text(fit(dial.knob.name, ems - width(suffix)) + suffix)
 
 
@@ -106,7 +107,7 @@ def _marks(dial: Dial, most: int) -> tuple[Sequence[object], list[str]]:
     knob = dial.knob
     if dial.stepped or isinstance(knob, Choice):
         values = dial.values[:: -(-len(dial.values) // most)]
-        if not dial.ordered:
+        if dial.apart or not dial.ordered:
             return values, [fit(setting(value), 7) for value in values]
         exact = [setting(value, 3) for value in values]
         brief = max(map(len, exact)) <= 6 and len(set(exact)) == len(exact)
@@ -116,4 +117,5 @@ def _marks(dial: Dial, most: int) -> tuple[Sequence[object], list[str]]:
     else:
         ticks = _even_ticks(knob.low, knob.high, min(most, 8), isinstance(knob, Int))
     ticks = ticks or [knob.low, knob.high]
-    return ticks, numbers(ticks)
+    apart = dial.values[: dial.apart]
+    return [*apart, *ticks], [*(fit(setting(value), 4) for value in apart), *numbers(ticks)]

@@ -1,0 +1,108 @@
+"""The tuner of a whole run: it keeps to the job's rules, and its state is split for the log."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from abob_core.errors import AbobError
+from abob_core.learn.step_limits import StepLimits
+from abob_core.learn.trials import Trial
+from abob_core.learn.tuner import Tuner
+from abob_core.plugin.learner_protocols import Attributes
+from abob_core.space.datatypes import Mask, State
+from abob_core.space.rules import Rules
+from abob_core.space.values import Config
+
+
+class RunTuner(Tuner):
+    """What the planner needs beyond the public `Tuner`."""
+
+    rules: Rules | None = None
+    limits: StepLimits | None = None
+    _conforming: Mask | None = None
+    """Which of the first arms meet the rules. All later ones do."""
+
+    @property
+    def setup(self) -> Mapping[str, Any]:
+        """All that was settled at the start, such as the seed and the baseline."""
+        return self._setup
+
+    @property
+    def grows(self) -> bool:
+        """Whether the run may gain arms."""
+        return self._domain is not None
+
+    @property
+    def lacks_where(self) -> bool:
+        """Whether the run would grow, had it been given its `where` again."""
+        return self.grows and self._lacks_where
+
+    @property
+    def baseline_arm(self) -> int | None:
+        """In a run that grows, the arm that is the baseline."""
+        return self._domain.baseline if self._domain else None
+
+    def follow(self, rules: Rules, max_changes: int | None, max_step: float | None) -> None:
+        """Keep to these rules and step limits from now on."""
+        self.rules = rules or None
+        if max_changes or max_step:
+            self.limits = StepLimits(self.space, self._setup["baseline"], max_changes, max_step)
+        if rules:
+            self._conforming = np.array([rules.conform(config) == config for config in self.space])
+        if self._domain is not None:
+            self._domain.rules, self._domain.limits = self.rules, self.limits
+
+    def eligible(self, wanted: Mask | None = None) -> Mask | None:
+        """Narrow some arms, or all, to those within the rules and limits. None stands for all."""
+        if self.limits is None and self._conforming is None:
+            return wanted
+        mask = np.ones(len(self.space), dtype=bool) if wanted is None else wanted.copy()
+        if self._conforming is not None:
+            mask[: len(self._conforming)] &= self._conforming
+        return mask if self.limits is None else mask & self.limits.reached()
+
+    def expect(self, trials: int | None) -> None:
+        """Plan for so many more trials, or for no end. A horizon that the user gave comes first."""
+        self._end = self._setup["horizon"] or (None if trials is None else self._asked + trials)
+
+    def propose(self, allowed: Mask | None) -> Trial:
+        """Like `ask`, but the trial may also be of a new arm."""
+        return self._ask(allowed, may_grow=True)
+
+    def ask_for(self, arm: int) -> Trial:
+        """Return a trial of this arm."""
+        return self.ask(np.arange(len(self.space)) == arm)
+
+    def report(
+        self, trial: int, value: float | None, slack: tuple[float | None, ...], clean: bool
+    ) -> None:
+        """Like `tell` for a clean trial and `fail` for another, with all that was measured."""
+        arm = self._report(trial, value, slack, clean)
+        if clean and self.limits is not None:
+            self.limits.anchor(arm)
+
+    def has_value(self, arm: int) -> bool:
+        """Say whether an arm has been measured lately."""
+        return self._evidence.has_value(arm)
+
+    def contributions(self, arm: int) -> dict[str, float]:
+        """Return each changed knob's share of an arm's gain, if the bandit can tell."""
+        if self._domain is None or not isinstance(self._bandit, Attributes):
+            return {}
+        return {name: float(share) for name, share in self._bandit.contributions(arm).items()}
+
+    def accept_only(self, accepts: Callable[[Config], bool] | None) -> None:
+        """Let only some new arms be added, or with None, any."""
+        if self._domain is not None:
+            self._domain.accepts = accepts
+
+    def adopt(self, config: Config) -> None:
+        """Add an arm that the log holds."""
+        if self._domain is None:
+            raise AbobError("the run has more arms than it began with, but does not grow")
+        self._domain.adopt(config)
+
+    def checkpoint(self) -> State:
+        """Return what has been learnt."""
+        return self._learnt()

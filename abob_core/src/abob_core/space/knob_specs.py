@@ -1,0 +1,122 @@
+"""How people write a knob: `name=1..64:log`, `name=a,b,c` or `name=-1,1..100:unit=ms`."""
+
+import re
+from decimal import Decimal
+from typing import Any
+
+from abob_core.errors import AbobError
+from abob_core.space.knobs import Choice, Float, Int, Knob
+from abob_core.space.notation import NUMBER, spelt_value
+from abob_core.space.values import Value
+
+_RANGE = re.compile(rf"({NUMBER})\s*\.\.\s*({NUMBER})\s*((?::[^:]*)*)")
+_NEARLY_A_RANGE = re.compile(r"\d\w*\s*(\.\.(?!/)|…)|^\.\.(?!/)")
+_MODIFIERS = re.compile(r"(?:\s*:\s*(?:log|step\s*=[^:,]*|unit\s*=[^:,]*))+\s*$")
+_ITEM = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|“([^”]*)”|‘([^’]*)’|((?:\\,|[^,])*?))\s*(,|\Z)""")
+_THOUSANDS = re.compile(r"(?:^|,|\.\.)\s*[1-9]\d{0,2},\d{3}(?!\d)")
+_BRACKETS = {"[": "]", "(": ")", "{": "}"}
+
+
+def parse_knob(text: str) -> Knob | str:
+    """Read a knob. A bare name comes back as text."""
+    name, equals, body = (part.strip() for part in text.partition("="))
+    if not name:
+        raise AbobError(f"{text!r} names no knob; write name=lo..hi or name=a,b,c")
+    if not equals:
+        return name
+    modifiers = found[0] if (found := _MODIFIERS.search(body)) else ""
+    body = body.removesuffix(modifiers)
+    values, ranges = [], []
+    for item, quoted in _items(name, body):
+        if not quoted and (match := _RANGE.fullmatch(item)):
+            ranges.append(match)
+        elif not quoted and _NEARLY_A_RANGE.search(item):
+            raise AbobError(f"knob {name!r}: {body!r} is no range; write two plain numbers, lo..hi")
+        else:
+            values.append(spelt_value(item))
+    if len(ranges) > 1 or (ranges and _THOUSANDS.search(body)):
+        raise AbobError(
+            f"knob {name!r}: {body!r} is no range; write one, with no comma in its numbers, and a "
+            "space after a value that stands beside it"
+        )
+    if ranges:
+        low, high, own = ranges[0].groups()
+        return _range(name, low, high, values, _modifiers(name, own + modifiers))
+    settings = _modifiers(name, modifiers)
+    if settings.keys() - {"unit"}:
+        raise AbobError(f"knob {name!r}: :log and :step go with a range, not with a list")
+    return Choice(name, values, **settings)
+
+
+def _items(name: str, body: str) -> list[tuple[str, bool]]:
+    """Split a list at its commas. Say of each item whether it was quoted."""
+    if re.fullmatch(r"\[[^][]*,[^][]*\]", body):
+        body = body[1:-1]
+    items = []
+    for match in _ITEM.finditer(body):
+        *quoted, bare, comma = match.groups()
+        if bare is None:
+            items.append((next(text for text in quoted if text is not None), True))
+        elif not bare:
+            raise AbobError(
+                f"knob {name!r} has an empty value; write {name}=lo..hi or {name}=a,b,c"
+            )
+        elif _is_fragment(bare):
+            raise AbobError(
+                f"knob {name!r}: {bare!r} is a piece of a value; put each value that holds a "
+                f'comma, a quote or a bracket in quotes, as in {name}="0,1","2,3"'
+            )
+        else:
+            items.append((bare.replace("\\,", ","), False))
+        if not comma:
+            break
+    return items
+
+
+def _is_fragment(item: str) -> bool:
+    unpaired = any(item.count(left) != item.count(right) for left, right in _BRACKETS.items())
+    return unpaired or item.count('"') % 2 == 1 or item[0] in "'“‘" or item.endswith(("'", "”"))
+
+
+def _modifiers(name: str, text: str) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
+    for modifier in text.split(":")[1:]:
+        key, _, value = (part.strip() for part in modifier.partition("="))
+        if key in settings:
+            raise AbobError(f"knob {name!r} has :{key} twice; keep one")
+        if modifier.strip() == "log":
+            settings[key] = True
+        elif (key == "unit" and value) or (key == "step" and re.fullmatch(NUMBER, value)):
+            settings[key] = value
+        else:
+            raise AbobError(
+                f"knob {name!r}: unknown modifier {modifier.strip()!r}; use :log, :step=N or "
+                ":unit=TEXT"
+            )
+    return settings
+
+
+def _range(name: str, low: str, high: str, special: list[Value], settings: dict[str, Any]) -> Knob:
+    texts = {"low": low, "high": high} | {k: v for k, v in settings.items() if k == "step"}
+    whole = all("." not in text and float(text).is_integer() for text in texts.values())
+    settings |= {key: int(Decimal(text)) if whole else float(text) for key, text in texts.items()}
+    return (Int if whole else Float)(name, special=special, **settings)
+
+
+def show_knob(knob: Knob) -> str:
+    """Write a knob as `--knob` takes it."""
+    unit = knob.unit and f":unit={knob.unit}"
+    if isinstance(knob, Choice):
+        return f"{knob.name}={','.join(map(_quoted, knob.values))}{unit}"
+    plain_step = knob.step is None or (isinstance(knob, Int) and knob.step == 1)
+    modifiers = (":log" if knob.log else "") + ("" if plain_step else f":step={knob.step}")
+    special = "".join(f"{_quoted(value)}, " for value in knob.special)
+    return f"{knob.name}={special}{knob.low}..{knob.high}{modifiers}{unit}"
+
+
+def _quoted(value: Value) -> str:
+    text = str(value)
+    misread = re.search(r"^[\s\"]|,|\s$", text) or _NEARLY_A_RANGE.search(text)
+    if text and not misread and not _is_fragment(text):
+        return text
+    return f"'{text}'" if '"' in text else f'"{text}"'

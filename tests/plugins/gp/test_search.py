@@ -1,0 +1,202 @@
+"""`auto` and `gp` in a run that grows, on systems whose best configuration is known."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+
+from abob_core import Choice, Float, Int, Refused, Space, Tuner, tune
+from abob_gp.search.margins import Margins
+from harness import rounds_in
+
+
+def dials(count):
+    return [Float(f"k{number}", 0, 1) for number in range(count)]
+
+
+def run(knobs, baseline, metrics, steps, seed=0, noise=0.05, **job):
+    now, rng = {}, np.random.default_rng(seed)
+
+    def measure():
+        true = metrics(now)
+        true = true if isinstance(true, dict) else {"speed": true}
+        return {name: value * rng.lognormal(0, noise) for name, value in true.items()}
+
+    job = {"metric": "speed", "confirm": 0, "partitioner": "grid", "seed": seed, **job}
+    parts = {"apply": now.update, "measure": measure, "baseline": baseline}
+    result = tune(Space(knobs), **parts, steps=steps, max_failures=steps, **job)
+    return result, [past.config for past in rounds_in(result.run_dir)]
+
+
+def two_matter(config):
+    return math.exp(-1.5 * ((config["k0"] - 0.8) ** 2 + (config["k1"] - 0.1) ** 2))
+
+
+MIDDLE = {knob.name: 0.45 for knob in dials(12)}
+
+
+def test_it_changes_the_knobs_that_matter_and_leaves_the_rest():
+    results = [run(dials(12), MIDDLE, two_matter, 250, seed)[0] for seed in range(4)]
+    assert min(two_matter(result.best) for result in results) > 0.95
+    assert sum(len(result.changed) - 2 for result in results) <= 2
+    for result in results:
+        assert all(0.3 < result.changed[name] < 0.7 for name in ("k0", "k1"))
+
+
+def test_in_a_small_space_too_an_idle_knob_stays():
+    knobs, start = [Int("n", 1, 6), Int("m", 1, 4), Choice("c", list("abc"))], {"n": 1, "m": 2}
+    for seed in range(4):
+        result, _ = run(knobs, {**start, "c": "b"}, lambda c: 4 + min(c["n"], 4), 80, seed)
+        assert list(result.changed) == ["n"]
+
+
+def test_knobs_that_help_only_together_are_both_kept():
+    knobs = [Choice(name, ["off", "on"]) for name in "abcd"]
+    start = dict.fromkeys("abcd", "off")
+    result, _ = run(knobs, start, lambda c: 1 + 0.5 * (c["a"] == c["c"] == "on"), 100)
+    assert result.changed == pytest.approx({"a": 0.5, "c": 0.5}, abs=0.1)
+
+
+def test_where_nothing_helps_the_answer_is_the_baseline():
+    results = [run(dials(12), MIDDLE, lambda _: 1.0, 120, seed)[0] for seed in range(6)]
+    assert [result.keep_baseline for result in results] == [True] * 6
+
+
+def test_it_reaches_ends_special_values_and_a_baseline_outside_the_range():
+    knobs = [
+        Int("most", 1, 1_048_576, log=True),
+        Float("least", 0.125, 7.77),
+        Int("limit", 1, 100, special=[-1]),
+        Int("outside", 10, 20),
+        Choice("unlisted", ["a", "b"]),
+    ]
+    start = {"most": 64, "least": 3.0, "limit": 50, "outside": "auto", "unlisted": "c"}
+
+    def speed(c):
+        return c["most"] ** 0.1 / c["least"] ** 0.3 * (1.5 if c["limit"] == -1 else 1)
+
+    result, _ = run(knobs, start, speed, 150, noise=0.002)
+    assert result.best == {**start, "most": 1_048_576, "least": 0.125, "limit": -1}
+
+
+def test_a_guarded_metric_is_modelled_so_that_breaches_are_rare(monkeypatch):
+    def loaded(c):
+        load = c["k0"] + c["k1"] + c["k2"]
+        return {"speed": 1 + load, "p99": math.exp(2 * load)}
+
+    def breaches():
+        start = dict.fromkeys([knob.name for knob in dials(6)], 0.1)
+        results = [
+            run(dials(6), start, loaded, 120, s, 0.02, guards=["p99 < 20"])[0] for s in (0, 1)
+        ]
+        return results, sum(result.outcomes.get("breach", 0) for result in results)
+
+    results, careful = breaches()
+    assert all(loaded(r.best)["p99"] < 20 and loaded(r.best)["speed"] > 2.3 for r in results)
+    add = Margins.add
+    blind = lambda self, arm, seen, now: add(self, arm, type(seen)(0.0, seen.value), now)  # noqa: E731
+    monkeypatch.setattr(Margins, "add", blind)
+    assert careful <= min(12, breaches()[1] / 2)
+
+
+def test_it_keeps_out_of_a_region_that_fails():
+    def fragile(config):
+        if config["k0"] > 0.7:
+            raise Refused("too much")
+        return 1 + config["k0"]
+
+    result, _ = run(dials(12), MIDDLE, fragile, 200)
+    assert result.outcomes["refused"] <= 10
+    assert 0.6 < result.best["k0"] <= 0.7
+
+
+def test_cliffs_beside_the_baseline_are_met_about_once_each():
+    knobs = [*dials(8), *(Choice(f"c{number}", ["on", "off"]) for number in range(4))]
+    start = {knob.name: 0.45 if knob.name[0] == "k" else "on" for knob in knobs}
+
+    def speed(config):
+        return two_matter(config) * (0.1 if "off" in config.values() else 1)
+
+    result, configs = run(knobs, start, speed, 200)
+    assert sum("off" in config.values() for config in configs) <= 12
+    assert speed(result.best) > 0.9
+
+
+@pytest.fixture
+def make(registry):
+    def tuner(baseline=MIDDLE, algo="auto", count=12, **settings):
+        baseline = baseline and dict(list(baseline.items())[:count])
+        settings = {"partitioner": "grid", "registry": registry, "seed": 0, **settings}
+        return Tuner(Space(dials(count)), algo, baseline=baseline, grow=True, **settings)
+
+    return tuner
+
+
+def play(tuner, metric, rounds, batch=1):
+    rng, tried = np.random.default_rng(rounds), []
+    for _ in range(rounds):
+        trials = [tuner.ask() for _ in range(batch)]
+        tried += [trial.config for trial in trials]
+        for trial in reversed(trials):
+            tuner.tell(trial, metric(trial.config, rng.lognormal(0, 0.02)))
+    return tried
+
+
+@pytest.mark.parametrize(
+    ("direction", "form"),
+    [
+        ("minimize", lambda value: 1e15 / value),
+        ("maximize", lambda value: -1 / value),
+        ("maximize", lambda value: value - 0.8),
+        ("minimize", lambda value: 1 - value),
+        ("maximize", lambda value: value + 1e6),
+    ],
+    ids=["huge", "negative", "both signs", "about zero", "offset"],
+)
+def test_it_searches_a_metric_of_any_sign_and_scale(make, direction, form):
+    tuner = make(direction=direction, count=4)
+    play(tuner, lambda config, noise: form(two_matter(config) * noise), 100)
+    assert two_matter(tuner.best().config) > 0.93
+
+
+def test_it_searches_without_a_baseline(make):
+    tuner = make(baseline=None, algo="gp", count=4)
+    play(tuner, lambda config, noise: two_matter(config) * noise, 60)
+    assert two_matter(tuner.best().config) > 0.95
+
+
+def test_it_follows_a_change_of_workload(make):
+    def other(config):
+        return two_matter({"k0": config["k1"], "k1": config["k0"]})
+
+    tuner = make(count=4)
+    play(tuner, lambda config, noise: two_matter(config) * noise, 100)
+    assert not tuner.events()
+    tried = play(tuner, lambda config, noise: other(config) * noise, 101)
+    assert [kind for kind, _ in tuner.events()] == ["change"]
+    assert np.mean([other(config) for config in tried[-40:]]) > 0.9
+
+
+def test_a_fleet_spreads_out_and_then_gathers_on_the_best(make):
+    tried = play(make(count=4), lambda config, noise: two_matter(config) * noise, 8, batch=20)
+    assert len({tuple(config.values()) for config in tried[:20]}) >= 12
+    assert np.mean([two_matter(config) for config in tried[-20:]]) > 0.9
+
+
+def test_a_resumed_search_is_bit_identical(make, registry):
+    tuner, twin, rng, pending = make(count=5), make(count=5), np.random.default_rng(1), []
+    for step in range(140):
+        if step % 13 == 3:
+            twin.best() if step > 20 else None
+            twin = Tuner.from_state(json.loads(json.dumps(twin.state())), registry=registry)
+        allowed = rng.random(len(tuner.space)) < 0.5 if step % 11 == 0 else None
+        pending.append(tuner.ask(allowed))
+        assert twin.ask(allowed) == pending[-1]
+        if len(pending) > 3:
+            trial = pending.pop(rng.integers(4))
+            value = two_matter(trial.config) * rng.lognormal(0, 0.02) * (9 if step > 90 else 1)
+            for each in (tuner, twin):
+                each.fail(trial) if step % 17 == 0 else each.tell(trial, value * (step != 120))
+    assert tuner.events()
+    assert twin.state() == tuner.state()
