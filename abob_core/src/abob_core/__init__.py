@@ -3,7 +3,7 @@
 The names here, in `abob_core.driving` and in `abob_core.testing` are the public interface.
 """
 
-from abob_core.errors import AbobError, NoMeasurement, Refused, unknown
+from abob_core.errors import AbobError, NoMeasurement, Refused, SystemDown, unknown
 from abob_core.learn.gain import Gain
 from abob_core.learn.trials import Estimate, Trial
 from abob_core.learn.tuner import Tuner
@@ -23,11 +23,13 @@ from abob_core.plugin.learner_protocols import (
     Direction,
     Domain,
     Feedback,
+    FollowsWorkloads,
     Partitioner,
     PartitionerContext,
     Proposes,
     Recommends,
     Regroups,
+    Remembers,
     TracksPending,
 )
 from abob_core.plugin.options import option
@@ -48,8 +50,9 @@ from abob_core.plugin.system_protocols import (
     SystemContext,
     Target,
 )
+from abob_core.run.herald import Progress
 from abob_core.run.result import Result, read_result
-from abob_core.run.session import Progress
+from abob_core.run.status import Status, read_status
 from abob_core.run.tune import resume, tune
 from abob_core.runlog.reader import RunLog
 from abob_core.safety.restore import restore
@@ -80,6 +83,7 @@ __all__ = [
     "Estimate",
     "Feedback",
     "Float",
+    "FollowsWorkloads",
     "Gain",
     "Int",
     "Knob",
@@ -99,6 +103,7 @@ __all__ = [
     "Registry",
     "Regret",
     "Regroups",
+    "Remembers",
     "Result",
     "RewardSource",
     "RewardSourcePlugin",
@@ -108,7 +113,9 @@ __all__ = [
     "Snapshots",
     "Space",
     "State",
+    "Status",
     "SystemContext",
+    "SystemDown",
     "Target",
     "TracksPending",
     "Trial",
@@ -121,6 +128,7 @@ __all__ = [
     "parse_seconds",
     "parse_value",
     "read_result",
+    "read_status",
     "restore",
     "resume",
     "run_command",

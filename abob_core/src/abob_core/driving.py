@@ -13,7 +13,7 @@ from abob_core.run.live import LiveSystem
 from abob_core.run.orchestrator import Hosts, Orchestrator
 from abob_core.run.result import conclude
 from abob_core.run.session import Session, TooManyFailures
-from abob_core.run.this_host import observe
+from abob_core.run.this_host import may_be_outage, observe
 from abob_core.run.tune import new_job, new_session, take_charge
 from abob_core.safety.signals import Interrupts
 from abob_core.space.notation import show_amount
@@ -42,6 +42,7 @@ __all__ = [
     "describe_unchanged",
     "display",
     "install_command",
+    "may_be_outage",
     "new_job",
     "new_session",
     "observe",

@@ -16,6 +16,10 @@ class NoMeasurement(AbobError):
     """A measurement failed through no fault of the configuration. Nothing is learnt."""
 
 
+class SystemDown(AbobError):
+    """The system is out of reach. The run holds, and never again tries what was in force."""
+
+
 def unknown(kind: str, name: object, choices: Iterable[str]) -> AbobError:
     """Build the error for a name that is not among `choices`, with the nearest one."""
     known = sorted(choices)

@@ -22,6 +22,10 @@ KNOBS = [
 START = {"threads": 2, "low": 100, "high": 200, "gzip": "off", "level": 1, "idle": 0.5}
 
 
+class Killed(BaseException):
+    """Ends a run with no checkpoint, as a kill does."""
+
+
 class System:
     def __init__(self, fails_at=None):
         self.now, self.rounds, self.fails_at = None, 0, fails_at
@@ -32,7 +36,7 @@ class System:
     def measure(self):
         self.rounds += 1
         if self.rounds == self.fails_at:
-            raise RuntimeError("killed")
+            raise Killed
         c = self.now
         speed = 4 - abs(math.log(c["threads"] / 32)) / 2 + c["low"] / 500 - c["high"] / 2000
         return speed * (1 + (c["gzip"] == "on") * c["level"] / 20)
@@ -168,7 +172,7 @@ def narrow(config):
 def test_a_run_that_dies_between_checkpoints_resumes_exactly(where, tmp_path):
     job = {"constraints": ["low <= high + 500"], "max_step": 0.5}
     whole = System().tune(Space(KNOBS, where=where), **job)
-    with pytest.raises(RuntimeError):
+    with pytest.raises(Killed):
         System(fails_at=35).tune(Space(KNOBS, where=where), run_dir=tmp_path, **job)
     assert read_result(tmp_path).changed
     system = System()
@@ -177,7 +181,7 @@ def test_a_run_that_dies_between_checkpoints_resumes_exactly(where, tmp_path):
 
 
 def test_a_run_resumed_without_its_where_stops_growing_and_forgets_nothing(tmp_path, caplog):
-    with pytest.raises(RuntimeError):
+    with pytest.raises(Killed):
         System(fails_at=35).tune(Space(KNOBS, where=narrow), run_dir=tmp_path)
     before, system = read_result(tmp_path), System()
     count = arms(before)

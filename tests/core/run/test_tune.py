@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from abob_core import AbobError, Int, NoMeasurement, Refused, Space, read_result, resume, tune
-from harness import rounds_in, steps_in
+from harness import rounds_in
 
 SPACE = Space([Int("n", 1, 16)])
 BASELINE = {"n": 0}
@@ -109,7 +109,7 @@ def test_a_scripts_exception_comes_through_with_the_baseline_back(error, tmp_pat
     script = Script(metric)
     with pytest.raises(error):
         script.tune(run_dir=tmp_path)
-    assert (script.applied[-1], steps_in(tmp_path)) == (0, 30)
+    assert (script.applied[-1], len(rounds_in(tmp_path, "outcome = 'ok'"))) == (0, 30)
 
 
 def test_ctrl_c_reaches_the_script_after_the_restore_and_the_run_resumes_exactly(tmp_path):

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from abob_core.run.session import Progress
+from abob_core.run.herald import Progress
+from abob_core.run.status import OFF_HOURS
 from abob_core.safety.signals import STOP_SIGNALS
-from abob_core.space.notation import show_amount, show_config
+from abob_core.text.sentences import describe_standing, describe_state
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -24,34 +25,30 @@ def printable(text: str) -> str:
 
 def _status(now: Progress) -> str:
     changes = f", workload changes: {now.changes}" if now.changes else ""
-    phase = "confirming" if now.confirming else "tuning"
-    return f"{phase}: {now.steps:,} rounds in {now.elapsed:.0f} s{changes}"
+    phase = describe_state(now.status) if now.status else "exploring"
+    return printable(f"{phase}: {now.steps:,} rounds in {now.elapsed:.0f} s{changes}")
 
 
-def _best(now: Progress) -> str:
-    if now.best is None:
-        return "best so far: none"
-    amount = f"{now.metric.name} {show_amount(now.best.value, now.metric.unit)}".strip()
-    usual = now.baseline or {}
-    changed = {name: value for name, value in now.best.config.items() if value != usual.get(name)}
-    shown = show_config(changed, now.knob_units) or "the baseline"
-    return printable(f"best so far: {shown} ({amount})")
+def _standing(now: Progress) -> list[str]:
+    facts = describe_standing(now.status) if now.status else {}
+    return [printable(f"{name}: {text}") for name, text in facts.items()]
 
 
 class _Lines:
-    """Prints at each quarter of the budget or, with none, at doubling intervals."""
+    """Prints at each quarter of the budget, or at doubling intervals, and as the hours turn."""
 
     def __init__(self) -> None:
-        self._mark = 0
+        self._mark, self._holding = 0, False
 
     def __call__(self, now: Progress) -> None:
         mark = int(now.elapsed / 10).bit_length()
         if now.fraction is not None:
             mark = min(3, int(4 * now.fraction))
         mark = sys.maxsize if now.confirming else mark
-        if mark > self._mark:
-            self._mark = mark
-            click.echo(f"{_status(now)}; {_best(now)}", err=True)
+        holding = now.status is not None and now.status.reason == OFF_HOURS
+        if mark > self._mark or holding != self._holding:
+            self._mark, self._holding = max(mark, self._mark), holding
+            click.echo("; ".join([_status(now), *_standing(now)]), err=True)
 
 
 def _panel(now: Progress) -> "RenderableType":
@@ -61,7 +58,7 @@ def _panel(now: Progress) -> "RenderableType":
 
     total = None if now.fraction is None else 1.0
     bar = ProgressBar(total, now.fraction or 0.0, width=50)
-    return Group(Text(_status(now)), bar, Text(), Text(_best(now), style="bold"))
+    return Group(Text(_status(now)), bar, Text(), *map(Text, _standing(now)))
 
 
 @contextlib.contextmanager

@@ -44,7 +44,7 @@ def flags_for(option: Option) -> list[click.Option]:
     text = option.help + (" Repeatable." if option.many else "")
     if option.default is dataclasses.MISSING:
         text += " Required."
-    elif option.default not in (None, (), False, ""):
+    elif option.default not in (None, (), False, "") and "Default:" not in option.help:
         text += f" Default: {option.default}."
     if option.kind is bool and not option.many:
         return [

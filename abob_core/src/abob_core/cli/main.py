@@ -8,12 +8,12 @@ from typing import cast
 
 import click
 
-from abob_core.cli import listing, runs, scaffold, scripts
+from abob_core.cli import listing, runs, scaffold, scripts, status
 from abob_core.cli.display import printable
 from abob_core.cli.flags import current_registry
 from abob_core.errors import AbobError, unknown
 from abob_core.plugin.registry import COMMAND
-from abob_core.run.session import version
+from abob_core.run.new_run import version
 
 _INTERRUPTED = 130
 
@@ -62,6 +62,7 @@ def abob() -> None:
     """
 
 
+abob.add_command(status.status)
 abob.add_command(listing.plugins)
 abob.add_command(scaffold.new_plugin)
 

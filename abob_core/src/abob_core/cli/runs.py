@@ -7,10 +7,10 @@ from typing import Any, Protocol, runtime_checkable
 import click
 
 from abob_core.cli.display import display, printable
-from abob_core.cli.flags import JobCommand, current_registry
+from abob_core.cli.flags import JobCommand, current_registry, flags_for, take_settings
 from abob_core.cli.summary import print_lines, print_result, print_survey
 from abob_core.errors import AbobError
-from abob_core.job.job import Job
+from abob_core.job.job import CORE_OPTIONS, Job
 from abob_core.plugin.registry import COMMAND, Registry
 from abob_core.run import tune as tuning
 from abob_core.run.dry_run import survey
@@ -62,7 +62,10 @@ def tune(job: Job, registry: Registry, dry_run: bool, as_json: bool) -> None:
     print_result(result, as_json)
 
 
-@click.command(cls=_ResumeCommand)
+@click.command(
+    cls=_ResumeCommand,
+    params=[f for name in tuning.AMENDABLE for f in flags_for(CORE_OPTIONS[name])],
+)
 @run_dir_argument
 @click.option("--steps", type=int, metavar="N", help="Run N more rounds.")
 @click.option("--duration", metavar="TIME", help="Run for this much longer, such as 10m.")
@@ -73,10 +76,11 @@ def resume(
 ) -> None:
     """Go on with a run that was stopped or killed.
 
-    With no limit given, it uses up what is left of the run's budget.
+    With no limit given, it uses up what is left of the run's budget. A guard replaces those on the
+    same side of the same metric, and a constraint is added.
     """
-    registry = current_registry()
-    with RunLog(run_dir) as log:
+    registry, changes = current_registry(), take_settings(flags)
+    with RunLog(run_dir, check=False) as log:
         driver = log.fact("driver", required=False)
     command: Resumes | None = driver and registry.find(COMMAND, driver["command"])
     given = {name: value for name, value in flags.items() if value not in (None, ())}
@@ -94,11 +98,13 @@ def resume(
                 keep=keep,
                 progress=progress,
                 registry=registry,
+                **changes,
             )
         else:
             more = Job.parse({"steps": steps, "duration": duration, "keep": keep}, registry)
             with Session.open(run_dir, registry) as session:
                 session.progress = progress
+                tuning.amend(session, changes, registry)
                 final = tuning.prolong(session, more, registry)
                 result = final or command.resume(session, more, registry, **given)
     print_result(result, as_json)

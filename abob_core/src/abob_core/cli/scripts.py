@@ -20,6 +20,7 @@ _STARTING = (
     *("knobs", "metric", "direction", "guards", "algo", "parent", "child", "partitioner"),
     *("clusters", "arms", "reward_range", "horizon", "seed", "grow"),
     *("constraints", "only_if", "max_changes", "max_step"),
+    *("context", "hours", "learn_from", "metrics_file"),
 )
 
 
@@ -40,10 +41,7 @@ def ask(
 
     The first call starts the run in DIR, and needs --knob. Later calls may repeat its options.
     """
-    if bare := [text for text in baseline if "=" not in text]:
-        raise AbobError(f"--baseline takes NAME=VALUE, not {bare[0]!r}")
-    pairs = (text.split("=", 1) for text in baseline)
-    start = {name.strip(): spelt_value(value.strip()) for name, value in pairs}
+    start = {name: spelt_value(text) for name, text in _pairs("--baseline", baseline).items()}
     settings = take_settings(flags)
     trial = ask_tell.ask(run_dir, settings, start, parse_seconds(expire), current_registry())
     if as_json or form == "json":
@@ -58,7 +56,17 @@ def ask(
 @click.argument("metrics", nargs=-1, metavar="[VALUE | NAME=VALUE...]")
 @click.option("--fail", is_flag=True, help="The configuration failed: penalise it.")
 @click.option("--discard", is_flag=True, help="There was no measurement: learn nothing.")
-def tell(run_dir: Path, trial: int, metrics: tuple[str, ...], fail: bool, discard: bool) -> None:
+@click.option(
+    "--context", multiple=True, metavar="NAME=VALUE", help="A signal of the workload. Repeatable."
+)
+def tell(
+    run_dir: Path,
+    trial: int,
+    metrics: tuple[str, ...],
+    fail: bool,
+    discard: bool,
+    context: tuple[str, ...],
+) -> None:
     """Report the result of a trial that `abob ask` printed."""
     if bool(metrics) + fail + discard != 1:
         raise AbobError("give one of: the metric's value, --fail, or --discard")
@@ -71,7 +79,14 @@ def tell(run_dir: Path, trial: int, metrics: tuple[str, ...], fail: bool, discar
         result = {text.rpartition("=")[0]: _number(text.rpartition("=")[2]) for text in metrics}
         if "" in result:
             raise AbobError("give one value, or each of several as NAME=VALUE")
-    ask_tell.tell(run_dir, trial, result, current_registry())
+    signals = {name: _number(text) for name, text in _pairs("--context", context).items() if text}
+    ask_tell.tell(run_dir, trial, result, signals, current_registry())
+
+
+def _pairs(flag: str, texts: tuple[str, ...]) -> dict[str, str]:
+    if bare := [text for text in texts if "=" not in text]:
+        raise AbobError(f"{flag} takes NAME=VALUE, not {bare[0]!r}")
+    return {name.strip(): value.strip() for name, value in (t.split("=", 1) for t in texts)}
 
 
 def _number(text: str) -> float:

@@ -94,6 +94,8 @@ def print_survey(survey: Survey, as_json: bool) -> None:
         number = f"{survey.metrics[name]:,.12g}" if name in survey.metrics else ""
         rows[name] = [name, f"{number} {survey.units.get(name, '')}", f"from {text!r}"]
     lines += table(list(rows.values()))
+    if survey.context:
+        lines.append(f"Context signals: {', '.join(survey.context)}")
     if survey.breach:
         lines.append(f"The baseline itself breaches a guard: {survey.breach}.")
     print_lines([*lines, "Dry run: no knob was written."])

@@ -3,51 +3,89 @@
 import math
 import operator
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any
 
 from abob_core.errors import AbobError
+from abob_core.space.expressions import Formula, Parser
 from abob_core.space.notation import parse_value
 from abob_core.space.values import is_number
 
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _COMPARISONS |= {"==": operator.eq, "!=": operator.ne}
+_UNKNOWN: Mapping[str, float] = MappingProxyType({})
 
 
 @dataclass(frozen=True)
 class Guard:
-    """A condition that every round must meet, such as `p99_ms < 20`."""
+    """A condition that every round must meet, such as `p99_ms < 20` or `p99_ms < 1.2 * baseline`.
+
+    `usual` has the baseline's figures. Without its own, a relative guard passes.
+    """
 
     metric: str
     comparison: str
-    limit: float
+    limit: float | str
+    formula: Formula | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
         return f"{self.metric} {self.comparison} {self.limit}"
 
-    def breach(self, metrics: Mapping[str, float]) -> str | None:
-        """Describe the breach, if these metrics show one."""
-        value = metrics.get(self.metric)
-        if value is None or _COMPARISONS[self.comparison](value, self.limit):
-            return None
-        return f"{self.metric} was {value:.4g}, against the guard '{self}'"
+    @property
+    def relative(self) -> bool:
+        """Whether the limit depends on the baseline."""
+        return self.formula is not None
 
-    def slack(self, metrics: Mapping[str, float]) -> float | None:
+    def _bound(self, usual: Mapping[str, float]) -> float | None:
+        if not isinstance(self.limit, str):
+            return self.limit
+        known = self.formula is not None and self.metric in usual
+        return self.formula({"baseline": usual[self.metric]}) if self.formula and known else None
+
+    def breach(
+        self, metrics: Mapping[str, float], usual: Mapping[str, float] = _UNKNOWN
+    ) -> str | None:
+        """Describe the breach, if these metrics show one."""
+        value, bound = metrics.get(self.metric), self._bound(usual)
+        if value is None or bound is None or _COMPARISONS[self.comparison](value, bound):
+            return None
+        # No errors against none is as good as the baseline, however the limit is written.
+        if self.relative and value == bound == usual[self.metric] and self.comparison != "!=":
+            return None
+        figure = f", where the baseline had {usual[self.metric]:.4g}" if self.relative else ""
+        return f"{self.metric} was {value:.4g}, against the guard '{self}'{figure}"
+
+    def slack(
+        self, metrics: Mapping[str, float], usual: Mapping[str, float] = _UNKNOWN
+    ) -> float | None:
         """Say how far within the limit these metrics are, as `Feedback.slack` does."""
-        value = metrics.get(self.metric)
-        if value is None or not self.limit or self.comparison in ("==", "!="):
+        value, bound = metrics.get(self.metric), self._bound(usual)
+        if value is None or not bound or self.comparison in ("==", "!="):
             return None
         # Like a logarithm down to a tenth of the limit, and then linear, through 0 and below.
-        above = math.asinh(max(-1e9, min(10 * value / abs(self.limit), 1e9)))
-        above -= math.asinh(math.copysign(10, self.limit))
+        above = math.asinh(max(-1e9, min(10 * value / abs(bound), 1e9)))
+        above -= math.asinh(math.copysign(10, bound))
         return above if self.comparison.startswith(">") else -above
 
 
 def parse_guard(given: Any) -> Guard:
-    """Read `METRIC < NUMBER`, or the same with `<=`, `>`, `>=`, `==` or `!=`."""
+    """Read `METRIC < LIMIT`, or the same with `<=`, `>`, `>=`, `==` or `!=`."""
     match = re.fullmatch(r"([^<>=!]*[^<>=!\s])\s*([<>]=?|[=!]=)(.+)", str(given).strip())
     limit: Any = match and parse_value(match[3])
-    if match is None or not is_number(limit):
-        raise AbobError(f"{given!r} is no guard; write a metric and a plain number: 'p99_ms < 20'")
-    return Guard(match[1], match[2], limit)
+    if match and is_number(limit):
+        return Guard(match[1], match[2], limit)
+    advice = "write a metric and a plain number: 'p99_ms < 20', or 'p99_ms < 1.2 * baseline'"
+    if match and "baseline" in limit:
+        try:
+            return Guard(match[1], match[2], limit, Parser(limit, ["baseline"]).formula())
+        except AbobError:
+            advice = "write the limit as a sum or a product, such as 'p99_ms < 1.2 * baseline + 2'"
+    raise AbobError(f"{given!r} is no guard; {advice}")
+
+
+def amended(old: Sequence[Guard], new: Sequence[Guard]) -> tuple[Guard, ...]:
+    """Add guards to a run's. Each replaces those that limit the same metric on the same side."""
+    sides = {(guard.metric, guard.comparison[0]) for guard in new}
+    return (*(guard for guard in old if (guard.metric, guard.comparison[0]) not in sides), *new)

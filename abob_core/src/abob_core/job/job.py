@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from abob_core.errors import AbobError, unknown
 from abob_core.job.guards import Guard, parse_guard
+from abob_core.job.hours import Hours, parse_hours
 from abob_core.learn.bandit_builder import resolve_algo
 from abob_core.learn.clusters import parse_clusters
 from abob_core.learn.reward_scale import parse_reward_range
@@ -20,7 +21,7 @@ from abob_core.plugin.registry import Registry
 from abob_core.space.datatypes import State
 from abob_core.space.knob_specs import parse_knob
 from abob_core.space.knobs import Knob, knob_from_state
-from abob_core.space.notation import parse_seconds
+from abob_core.space.notation import parse_number, parse_seconds
 from abob_core.space.space import DEFAULT_ARMS
 
 
@@ -49,6 +50,17 @@ def _step(given: Any) -> float:
     return share
 
 
+def _port(given: Any) -> int:
+    if not 0 < (port := int(parse_number(int, given))) < 2**16:
+        raise AbobError(f"expected a port from 1 to 65535, not {given!r}")
+    return port
+
+
+def signal_names(context: Sequence[str]) -> tuple[str, ...]:
+    """Return the signals that a job's `context` names."""
+    return tuple(name for name in dict.fromkeys(context) if name != "none")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Job:
     """A checked job. Each field is a flag, a job-file key and an argument of `tune`."""
@@ -72,7 +84,7 @@ class Job:
         None,
         parse=partial(parse_seconds, positive=True),
         metavar="TIME",
-        help="Stop after this long, such as 10m.",
+        help="End within this long, the confirmation included, such as 10m.",
     )
     window: float | None = option(
         None, parse=parse_seconds, metavar="TIME", help="How long each measurement takes."
@@ -81,7 +93,11 @@ class Job:
         0.0, parse=parse_seconds, metavar="TIME", help="The wait between writing and measuring."
     )
     guards: tuple[Guard, ...] = option(
-        (), flag="guard", parse=parse_guard, metavar="LIMIT", help="Such as 'p99_ms < 20'."
+        (),
+        flag="guard",
+        parse=parse_guard,
+        metavar="LIMIT",
+        help="Such as 'p99_ms < 20', or 'p99_ms < 1.2 * baseline'.",
     )
     constraints: tuple[str, ...] = option(
         (), flag="constraint", metavar="RULE", help="Such as 'min_wal_size <= max_wal_size'."
@@ -100,9 +116,25 @@ class Job:
     max_step: float | None = option(
         None, parse=_step, metavar="SHARE", help="It moves each by at most this share of its range."
     )
-    max_failures: int = option(
-        20, minimum=1, metavar="N", help="End after N breaches or failures in a row."
+    max_failures: int | None = option(
+        None, minimum=1, metavar="N", help="End after N bad rounds in a row, held ones too."
     )
+    max_hold: float = option(
+        12 * 3600.0,
+        parse=parse_seconds,
+        metavar="TIME",
+        help="End if an incident or a quiet spell lasts this long. Default: 12h.",
+    )
+    hours: tuple[Hours, ...] = option(
+        (), parse=parse_hours, metavar="WHEN", help="Explore only then: 'Mon-Fri 01:00-05:00'."
+    )
+    context: tuple[str, ...] = option(
+        (),
+        metavar="NAME",
+        help="A metric that describes the workload, such as its load. Default: those that the "
+        "source offers; none for none.",
+    )
+    learn_from: tuple[Path, ...] = option((), metavar="RUN", help="An earlier run to build on.")
     baseline_share: float = option(
         0.05, parse=_share, metavar="SHARE", help="The share of live rounds that run the baseline."
     )
@@ -136,6 +168,13 @@ class Job:
     )
     seed: int | None = option(None, minimum=0, metavar="N", help="Default: a new one, recorded.")
     run_dir: Path | None = option(None, metavar="DIR", help="A new folder for the run log.")
+    metrics_file: Path | None = option(
+        None, help="Keep the run's status in this file, for node_exporter's textfile collector."
+    )
+    metrics_port: int | None = option(
+        None, parse=_port, metavar="N", help="Serve the run's status to Prometheus on this port."
+    )
+    metrics_host: str = option("127.0.0.1", metavar="ADDRESS", help="Where to serve it.")
     directory: Path | None = option(
         None, metavar="DIR", help="Where your commands run. Default: the current folder."
     )
@@ -154,6 +193,8 @@ class Job:
             raise AbobError("keep needs a confirmed gain, so it cannot go with confirm 0")
         if len(job.named_knobs) < len(job.knobs):
             raise AbobError("a knob is named twice; name each once")
+        if job.metric in job.context:
+            raise AbobError(f"{job.metric} cannot be both the metric and its context")
         return job
 
     def check_learner(self, registry: Registry) -> None:

@@ -1,101 +1,99 @@
-"""The planner's rules for who is at fault when rounds go wrong: an arm, a host, or nobody."""
+"""Who is at fault for a bad round: its arm, or nobody. It takes a control to tell."""
 
-import math
-from collections import Counter
+from dataclasses import asdict, dataclass, field
 
-import numpy as np
+from abob_core.learn.observation import BASELINE, Outcome
+from abob_core.learn.strikes import Strikes
+from abob_core.space.datatypes import State
 
-from abob_core.learn.observation import Observation
-from abob_core.space.datatypes import Mask, State
-
-_MISSES = {False: 2, True: 5}
-"""An arm that alone gives no measurement this often in a row is taken to be the cause. One that
-has been measured lately gets more benefit of the doubt."""
-_FIRST_MISSES = 5
-"""A source that has never worked is not given the full `max_failures`."""
-HOST_CHECKS = 3
-"""The baseline rounds with which a host joins a fleet."""
+RECOVERY = 2
+"""Clean rounds in a row that end a hold. One could be a lull."""
 
 
-class Misses:
-    """Tells an arm that breaks the measurement from an outage, which counts against no arm.
+@dataclass
+class Suspect:
+    """A bad round that awaits its control."""
 
-    Unpenalised, such an arm would be chosen more and more.
-    """
+    arm: int
+    outcome: Outcome
+    detail: str
+    workload: int
+    decision: int | None = None
+    """The learner's trial, which stays pending until the verdict."""
+    value: float | None = None
+    metrics: dict[str, float] = field(default_factory=dict)
+    point: dict[str, float] = field(default_factory=dict)
 
-    def __init__(self) -> None:
-        self.measured = 0
-        """The clean rounds so far, those of the baseline included."""
-        self._misses: dict[int, tuple[int, int]] = {}
-        self._last_measured: int | None = None
-        self._just_missed: int | None = None
 
-    def clear(self, arm: int) -> None:
-        """Note that an arm was measured."""
-        self._misses.pop(arm, None)
-        self._last_measured = arm
+@dataclass
+class Hold:
+    """A host sits out an incident on this arm."""
 
-    def blames(self, arm: int, measured_lately: bool) -> bool:
-        """Note that an arm gave no measurement, and say whether that is its fault."""
-        count, measured_then = self._misses.get(arm, (0, 0))
-        count += self.measured > measured_then
-        self._misses[arm] = count, self.measured
-        self._just_missed = arm
-        return count >= _MISSES[measured_lately]
+    arm: int
+    reason: str
+    clean: int = 0
 
-    def control(self, allowed: Mask | None, arms: int) -> Mask | None:
-        """After a miss, return the arms that would show who is at fault. Otherwise, None."""
-        missed, self._just_missed = self._just_missed, None
-        if missed is None:
-            return None
-        numbers = np.arange(arms)
-        others = (numbers != missed) & (True if allowed is None else allowed)
-        control = others & (numbers == self._last_measured)
-        return next((mask for mask in (control, others) if mask.any()), None)
+
+class Blame:
+    """Each host has its own suspects and its own hold. The baseline is the arm `BASELINE`."""
+
+    def __init__(self, has_baseline: bool) -> None:
+        self._has_baseline = has_baseline
+        self.strikes = Strikes()
+        self.suspects: dict[str | None, list[Suspect]] = {}
+        self.holds: dict[str | None, Hold] = {}
+        self.baseline_at_fault = False
+        """Whether the baseline has been found at fault, and so is no refuge."""
+        self.appeal = False
+        """Whether that was before anything had run cleanly, when it may have been an incident."""
+
+    def control(self, suspect: int) -> int | None:
+        """Return the arm that would show whether `suspect` is at fault, if any is known good."""
+        others = (arm for arm in self.strikes.good() if arm != suspect)
+        sound = self._has_baseline and not self.baseline_at_fault
+        if sound and suspect != BASELINE and self.strikes.any_proven():
+            return next(others, BASELINE)
+        return next(others, suspect if self.strikes.proven(suspect) else None)
+
+    def refuge(self, control: int | None) -> int | None:
+        """Return where to hold, given an arm that could be a control."""
+        return BASELINE if self._has_baseline and not self.baseline_at_fault else control
+
+    def convicts(self, arm: int, outcome: Outcome) -> bool:
+        """Take a bad round beside a clean control, and say whether its arm is at fault."""
+        certain = outcome == "refused" and not self.strikes.proven(arm)
+        guilty = certain or self.strikes.strike(arm, always_doubt=outcome == "missing")
+        if guilty:
+            self.convict(arm)
+        return guilty
+
+    def convict(self, arm: int) -> None:
+        """Find an arm at fault."""
+        self.appeal |= arm == BASELINE and not self.strikes.any_proven()
+        self.baseline_at_fault |= arm == BASELINE
+        self.strikes.forget(arm)
+
+    def recovers(self, host: str | None, outcome: Outcome) -> bool:
+        """Take a held round, and say whether it ends the hold."""
+        hold = self.holds[host]
+        hold.clean = hold.clean + 1 if outcome == "ok" else 0
+        if hold.clean >= RECOVERY:
+            del self.holds[host]
+        return host not in self.holds
 
     def state(self) -> State:
-        """Return the counts as plain data."""
+        """Return all of it as plain data."""
         return {
-            "measured": self.measured,
-            "misses": [[arm, *rest] for arm, rest in self._misses.items()],
-            "last_measured": self._last_measured,
-            "just_missed": self._just_missed,
+            "strikes": self.strikes.state(),
+            "suspects": [[host, list(map(asdict, own))] for host, own in self.suspects.items()],
+            "holds": [[host, asdict(hold)] for host, hold in self.holds.items()],
+            "baseline_at_fault": self.baseline_at_fault,
+            "appeal": self.appeal,
         }
 
     def load(self, state: State) -> None:
-        """Go on from these counts."""
-        self.measured = state["measured"]
-        self._misses = {arm: (count, then) for arm, count, then in state["misses"]}
-        self._last_measured, self._just_missed = state["last_measured"], state["just_missed"]
-
-
-class Streaks:
-    """Counts each host's bad rounds in a row. Both methods return why it must stop, if it must."""
-
-    def __init__(self, max_failures: int) -> None:
-        self._most = max_failures
-        self._steps: Counter[str | None] = Counter()
-        self._checks: Counter[str | None] = Counter()
-
-    def join(self, host: str | None) -> None:
-        """Start a host's checks afresh."""
-        del self._checks[host]
-
-    def check(self, seen: Observation) -> str | None:
-        """Count a check of a host's baseline."""
-        self._checks[seen.host] += seen.outcome == "refused"
-        # Whatever such a host were given would fail, and be set aside for all.
-        failing = self._checks[seen.host] == HOST_CHECKS
-        return f"its own baseline fails: {seen.detail}" if failing else None
-
-    def step(self, seen: Observation, baseline: bool, ever_measured: bool) -> str | None:
-        """Count a step, which ran the baseline or an arm."""
-        if seen.outcome == "ok":
-            # A sound baseline says nothing for the tuner's choices.
-            self._steps[seen.host] *= baseline
-        elif seen.outcome != "discarded":
-            streak = self._steps[seen.host] = self._steps[seen.host] + 1
-            hopeless = seen.outcome == "missing" and not ever_measured
-            if streak >= min(self._most, _FIRST_MISSES if hopeless else math.inf):
-                return f"{streak} breaches or failures in a row, the last: {seen.detail}"
-        return None
+        """Go on from `state`."""
+        self.strikes.load(state["strikes"])
+        self.suspects = {host: [Suspect(**s) for s in own] for host, own in state["suspects"]}
+        self.holds = {host: Hold(**hold) for host, hold in state["holds"]}
+        self.baseline_at_fault, self.appeal = state["baseline_at_fault"], state["appeal"]

@@ -5,63 +5,114 @@ The rounds that made an arm look best cannot also prove it, as luck is part of w
 
 import numpy as np
 
+from abob_core.learn.blame import RECOVERY
 from abob_core.learn.gain import Gain, paired_gain
-from abob_core.learn.observation import BASELINE, CONFIRM, Observation
+from abob_core.learn.observation import BASELINE, Observation
+from abob_core.learn.referee import Referee
 from abob_core.learn.trials import Estimate, Trial
 from abob_core.plugin.learner_protocols import Direction
-from abob_core.space.values import Config
 
-_FEWEST_PAIRS = 6
-"""Even when the time is up."""
+_MOST_HELD = 300
+"""No budget of steps counts these rounds, so an incident is sat out for only so many."""
 
 
 class Confirmation:
-    """One candidate's pairs of rounds. The two of a pair run back to back, in random order."""
+    """One candidate's pairs of rounds. The two of a pair run back to back, in random order.
+
+    Each is the other's control. If both go wrong, it holds on `refuge` until that runs cleanly.
+    """
 
     def __init__(
-        self, best: Estimate, baseline: Config, pairs: int, rng: np.random.Generator
+        self,
+        best: Estimate,
+        sides: tuple[Trial, Trial],
+        refuge: Trial | None,
+        pairs: int,
+        rng: np.random.Generator,
+        referee: Referee,
     ) -> None:
         self.best = best
-        self.harmed = False
-        """Whether the candidate breached a guard or was refused, which ends its confirmation."""
-        self.over = self._is_baseline = best.config == baseline
-        self._sides = (
-            Trial(CONFIRM, best.config, best.arm, 1.0),
-            Trial(CONFIRM, baseline, BASELINE, 1.0),
-        )
-        self._wanted, self._tries = pairs, 2 * pairs
-        self._rng = rng
+        self.harm: Observation | None = None
+        """The round that showed the candidate to be at fault, which ends its confirmation."""
+        self.holding = next((hold.reason for hold in referee.blame.holds.values()), None)
+        """Why it sits out an incident, while it does."""
+        self.failures = 0
+        """The bad rounds in a row."""
+        self.over = self._is_baseline = sides[0].config == sides[1].config
+        self._sides, self._refuge, self._rng, self._referee = sides, refuge, rng, referee
+        self._wanted, self._voids = pairs, 2 * pairs
+        self._held = self._clean = 0
+        self._suspect: Observation | None = None
         self._pairs: list[tuple[float, float]] = []
-        self._values: dict[int, dict[int, float | None]] = {}
+        self._rounds: dict[int, dict[int, Observation]] = {}
 
     def ask(self) -> list[list[Trial]]:
-        """Return the pairs that are still wanted, to be run before the next call."""
-        count = 0 if self.over else min(self._tries, self._wanted - len(self._pairs))
-        self._tries -= count
-        self._values = {}
-        orders = (self._rng.permutation(2).tolist() for _ in range(count))
+        """Return the series that are wanted. Run them until `tell` says to stop, and ask again."""
+        self._rounds = {}
+        if self.over or self._voids <= 0 or self._held >= _MOST_HELD:
+            return []
+        if self.holding is not None:
+            return [[self._refuge or self._sides[1]]]
+        orders = (self._rng.permutation(2).tolist() for _ in range(self._wanted - len(self._pairs)))
         return [[self._sides[side] for side in order] for order in orders]
 
-    def counts(self, trial: Trial, seen: Observation) -> bool:
-        """Say whether a round bears on the candidate. Harm does, however late it is reported."""
-        return not seen.late or (trial.arm == self.best.arm and seen.harmful)
+    def assess(self, trial: Trial, seen: Observation) -> Observation | None:
+        """Judge a round, or return None if it is too late to count. Harm never is."""
+        if seen.late and not (trial.arm == self.best.arm and seen.harmful):
+            return None
+        return self._referee.assess(seen.host, trial.arm, seen, self.holding is not None)[0]
 
-    def tell(self, number: int, trial: Trial, seen: Observation, overdue: bool) -> None:
-        """Take a round of the pair with this number. `overdue` says that the time is up."""
-        if trial.arm == self.best.arm and seen.harmful:
-            self.over = self.harmed = True
+    def tell(self, number: int, trial: Trial, seen: Observation) -> bool:
+        """Take an assessed round of a series. Say whether to go on with the rest."""
+        self.failures = self.failures + 1 if seen.bad else 0
+        if seen.down and trial.arm == self.best.arm and seen.host is None:
+            self.over, self.harm = True, seen
+        elif self.holding is not None:
+            self._hold(seen)
+        elif seen.late:
+            self._strike(seen)
+        else:
+            pair = self._rounds.setdefault(number, {})
+            pair[trial.arm] = seen
+            if len(pair) == 2:
+                self._pair(pair[self.best.arm], pair[BASELINE])
+        return not self.over and self.holding is None and self._voids > 0
+
+    def _pair(self, own: Observation, theirs: Observation) -> None:
+        blame = self._referee.blame
+        if own.outcome == "ok":
+            blame.strikes.clean(self.best.arm)
+            if theirs.outcome == "breach" and not blame.baseline_at_fault:
+                blame.convicts(BASELINE, "breach")
+        usual = theirs.outcome == "ok" or (theirs.outcome == "breach" and blame.baseline_at_fault)
+        if own.outcome == "ok" and usual and own.value is not None and theirs.value is not None:
+            self._pairs.append((own.value, theirs.value))
             return
-        pair = self._values.setdefault(number, {})
-        pair[trial.arm] = seen.value
-        if len(pair) == 2:
-            own, theirs = pair[self.best.arm], pair[BASELINE]
-            if own is not None and theirs is not None:
-                self._pairs.append((own, theirs))
-            self.over = overdue and len(self._pairs) >= _FEWEST_PAIRS
+        self._voids -= 1
+        if own.bad and usual and (theirs.outcome == "ok" or self._refuge is None):
+            self._strike(own)
+        elif own.bad:
+            self.holding, self._clean = own.detail or own.outcome, 0
+            self._suspect = own if usual else None
+
+    def _hold(self, seen: Observation) -> None:
+        usual = seen.outcome == "ok" or (self._refuge is None and seen.outcome == "breach")
+        self._held += 1
+        self._clean = self._clean + 1 if usual else 0
+        suspect, self._suspect = self._suspect, None
+        if self._clean >= (1 if suspect else RECOVERY):
+            self.holding = None
+            self._referee.blame.holds.clear()
+            if suspect:
+                self._strike(suspect)
+
+    def _strike(self, seen: Observation) -> None:
+        if self._referee.blame.convicts(self.best.arm, seen.outcome):
+            self.over, self.harm = True, seen
 
     def gain(self, direction: Direction) -> Gain | None:
         """Return what the pairs show, if anything."""
         if self._is_baseline:
             same = 1.0 if self.best.value > 0 else None
             return Gain(same, same, same, 0.0, "inconclusive", 0.0, 0.0)
-        return None if self.harmed else paired_gain(self._pairs, direction)
+        return None if self.harm else paired_gain(self._pairs, direction)

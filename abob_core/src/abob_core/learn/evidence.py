@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -36,10 +37,11 @@ class Evidence:
         self._arms.append(arm)
         self._values.append(value)
 
-    def has_value(self, arm: int) -> bool:
-        """Say whether an arm was measured in any of the rounds."""
-        rounds = zip(self._arms, self._values, strict=True)
-        return any(own == arm and value is not None for own, value in rounds)
+    def mean(self, arm: int) -> float | None:
+        """Return the mean of an arm's latest few values, if it has any."""
+        rounds = zip(reversed(self._arms), reversed(self._values), strict=True)
+        own = list(islice((v for at, v in rounds if at == arm and v is not None), _SHORTEST))
+        return sum(value / len(own) for value in own) if own else None
 
     def measured(self, arms: int) -> Mask:
         """Say of each of so many arms whether it was measured in any of the rounds."""

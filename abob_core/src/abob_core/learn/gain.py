@@ -76,6 +76,19 @@ def paired_gain(pairs: Sequence[tuple[float, float]], direction: Direction) -> G
     return _gain(interval(values), ratio, direction)
 
 
+def median_gain(pairs: Sequence[Sequence[float]], cut: int, direction: Direction) -> Gain | None:
+    """Compare (candidate, baseline) pairs by their median. The interval leaves out `cut` a side."""
+    own, theirs = np.array(pairs, dtype=float).T
+
+    def interval(gaps: np.ndarray) -> list[float]:
+        return [float(np.median(gaps)), *np.sort(gaps)[[cut, -1 - cut]].tolist()]
+
+    with np.errstate(all="ignore"):
+        positive = (own > 0).all() and (theirs > 0).all()
+        ratio = _exp(interval(np.log(own) - np.log(theirs))) if positive else None
+        return _gain(interval(own - theirs), ratio, direction)
+
+
 @dataclass(frozen=True)
 class Sample:
     """The values of some rounds, in summary."""

@@ -12,6 +12,10 @@ CONFIRM, CHECK = -1, -2
 """The `id` of a trial that is no step: one of the confirmation, or a check of a host's baseline."""
 
 Outcome: TypeAlias = Literal["ok", "breach", "refused", "missing", "discarded"]
+Role: TypeAlias = Literal["control", "hold", "rest", "reference", "proof"]
+"""Why the planner ran a round that neither the learner nor chance chose: to see who is at fault, to
+sit out an incident, because it is outside the hours, for a guard's baseline figure, or to confirm a
+gain as the run goes."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,8 +33,15 @@ class Observation:
     host: str | None = None
     late: bool = False
     """It came after its trial had been given up."""
+    down: bool = False
+    """The system or its host went down while the trial was in force."""
 
     @property
     def harmful(self) -> bool:
         """Whether the configuration breached a guard, was refused or broke the system."""
         return self.outcome in ("breach", "refused")
+
+    @property
+    def bad(self) -> bool:
+        """Whether it was harmful, or gave no measurement."""
+        return self.outcome not in ("ok", "discarded")

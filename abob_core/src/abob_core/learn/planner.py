@@ -4,22 +4,32 @@ Like the tuner it does no I/O and knows no clock, so the same observations in th
 always lead to the same state. That lets a resumed run catch up from its last checkpoint.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass
+from itertools import islice
+from statistics import median
+from typing import Literal, NamedTuple
 
 from abob_core.errors import AbobError
-from abob_core.learn.blame import HOST_CHECKS, Misses, Streaks
+from abob_core.learn.blame import Suspect
 from abob_core.learn.confirmation import Confirmation
-from abob_core.learn.observation import BASELINE, CHECK, Observation
-from abob_core.learn.quarantine import Quarantine
+from abob_core.learn.gain import Gain
+from abob_core.learn.limits import Limit
+from abob_core.learn.observation import BASELINE, CHECK, CONFIRM, Observation, Role
+from abob_core.learn.proofs import Proofs
+from abob_core.learn.referee import Referee
 from abob_core.learn.run_tuner import RunTuner
 from abob_core.learn.seeds import Stream, generator
-from abob_core.learn.trials import Estimate, Trial
+from abob_core.learn.streaks import HOST_CHECKS, Streaks
+from abob_core.learn.trials import Estimate, Pending, Trial
 from abob_core.space.datatypes import State
 from abob_core.space.values import Config
 
 _CANDIDATES = 3
 """How many arms may take their turn in the confirmation."""
+_RECENT = 7
+"""The baseline's latest rounds, whose median stands for it."""
 
 
 @dataclass(frozen=True)
@@ -27,48 +37,52 @@ class Policy:
     """The part of a job that the planner follows."""
 
     baseline_share: float
-    max_failures: int
+    max_failures: int | None
     confirm: int
-    guards: Sequence[Callable[[Mapping[str, float]], float | None]]
-    """For each guard, what gives its slack."""
+    guards: Sequence[Limit]
+    signals: Sequence[str] = ()
+    simulated: bool = False
+
+
+class Ruling(NamedTuple):
+    """What the planner made of a round."""
+
+    seen: Observation
+    """It may have become a breach of a guard against the baseline."""
+    role: Role | None = None
+    workload: int | None = None
+    """None without context."""
+    stop: str | None = None
+    """Why its host must stop, if it must."""
 
 
 class Planner:
-    """Numbers the steps' trials from 0, baseline rounds included."""
+    """Numbers the steps' trials from 0. A lone host has the name None."""
 
     def __init__(self, tuner: RunTuner, policy: Policy) -> None:
-        self.tuner = tuner
+        self.tuner, self.policy = tuner, policy
         self.baseline: Config | None = tuner.setup["baseline"]
         self.asked = self.steps = 0
-        self._policy = policy
+        self.outcomes: Counter[str] = Counter()
+        self.proving = False
+        """Whether gains are confirmed as the run goes."""
         self._share = policy.baseline_share if self.baseline else 0.0
         self._rng = generator(tuner.setup["seed"], Stream.BASELINE)
-        self._set_aside = Quarantine(len(tuner.space))
-        self._baseline_quarantine = Quarantine(2)
-        """Its arm 0 is the baseline. The other is there because one arm is always allowed."""
-        self._pending: dict[int, tuple[int | None, int, float]] = {}
-        self._misses = Misses()
+        self.proofs = Proofs(tuner.setup["direction"], self._rng)
+        self.referee = Referee(tuner, policy.guards, policy.signals, self.proofs, policy.simulated)
+        self._pending: dict[int, Pending] = {}
+        self._baseline_values: dict[int, list[float]] = {}
         self.restart()
 
     def restart(self) -> None:
         """Begin in a new process: pending trials are to be run again, and hosts have no record."""
         self._orphans = self.waiting
-        self._streaks = Streaks(self._policy.max_failures)
-
-    @property
-    def _quarantine(self) -> Quarantine:
-        self._set_aside.resize(len(self.tuner.space))
-        return self._set_aside
+        self._streaks = Streaks(self.policy.max_failures)
 
     @property
     def started(self) -> int:
         """How many steps are over or under way."""
         return self.asked - len(self._orphans)
-
-    @property
-    def measured(self) -> int:
-        """How many steps were clean."""
-        return self._misses.measured
 
     @property
     def waiting(self) -> list[int]:
@@ -78,100 +92,176 @@ class Planner:
     @property
     def closing_rounds(self) -> int:
         """How many rounds the confirmation is going to take."""
-        return 2 * self._policy.confirm if self.baseline else 0
+        return 2 * self.policy.confirm if self.baseline else 0
 
     def checks(self, host: str | None) -> list[Trial]:
-        """Return the baseline rounds with which a host begins. Only a fleet's hosts have names.
+        """Return the baseline rounds with which a host begins.
 
         One shows whether the baseline is within the guards. A fleet needs more, to compare hosts.
         """
         self._streaks.join(host)
-        count = int(bool(self._policy.guards)) if host is None else HOST_CHECKS
+        count = int(bool(self.policy.guards)) if host is None else HOST_CHECKS
         return [Trial(CHECK, self.baseline, BASELINE, 1.0)] * count if self.baseline else []
 
-    def next_trial(self) -> Trial:
+    def next_trial(self, host: str | None = None, resting: bool = False) -> Trial:
         """Return a trial that an earlier process left pending, or else a new one."""
-        return self.pending(self._orphans.pop(0)) if self._orphans else self.ask()
+        if resting or not self._orphans:
+            return self.ask(host, resting)
+        self._pending[number := self._orphans.pop(0)].host = host
+        return self.pending(number)
 
-    def ask(self) -> Trial:
-        """Return a new trial."""
-        number = self.asked
+    def ask(self, host: str | None = None, resting: bool = False) -> Trial:
+        """Return a new trial. One that is `resting` is outside the hours for exploring."""
+        tuner, workload = self.tuner, self.tuner.enter(host)
+        arm, role = self._duty(host, workload, resting)
+        probability, decision = 1.0, None
+        if role is None and self._share and self._rng.random() < self._share:
+            allowed = self.referee.sanctions.baseline_allowed(self.steps)
+            arm, probability = (BASELINE, self._share) if allowed else (None, 1.0)
+        if arm is None:
+            own = tuner.propose(self.referee.sanctions.allowed(self.steps))
+            arm, decision, probability = own.arm, own.id, own.probability * (1 - self._share)
+        elif role in (None, "reference", "proof"):
+            decision = self._decision(arm)
+        self._pending[self.asked] = Pending(decision, arm, probability, role, host, workload)
         self.asked += 1
-        drawn = self._share and self._rng.random() < self._share
-        if drawn and self._baseline_quarantine.allowed(self.steps) is None:
-            # A search has the baseline among its arms, and learns from these rounds too.
-            arm = self.tuner.baseline_arm
-            learner = None if arm is None else self.tuner.ask_for(arm).id
-            self._pending[number] = learner, BASELINE, self._share
-            return self.pending(number)
-        allowed = self.tuner.eligible(self._quarantine.allowed(self.steps))
-        if allowed is not None and not allowed.any():
-            allowed = self.tuner.eligible()
-        control = self._misses.control(allowed, len(self.tuner.space))
-        own = self.tuner.propose(allowed) if control is None else self.tuner.ask(control)
-        probability = own.probability * (1 - self._share)
-        self._pending[number] = own.id, own.arm, probability
-        return Trial(number, own.config, own.arm, probability)
+        return self.pending(self.asked - 1)
 
-    def reassign(self, number: int, arm: int) -> None:
-        """Have a pending trial be of another arm, as a log says that it was."""
-        own, _, probability = self._pending[number]
-        if own is not None:
-            self.tuner.discard(own)
-        self._pending[number] = self.tuner.ask_for(arm).id, arm, probability
+    def _duty(
+        self, host: str | None, workload: int, resting: bool
+    ) -> tuple[int, Role] | tuple[None, None]:
+        """Return what must run before the learner has its say."""
+        referee = self.referee
+        if (hold := referee.blame.holds.get(host)) is not None:
+            return (BASELINE, "rest") if resting else (hold.arm, "hold")
+        if (control := referee.control(host)) is not None and not self._under_way("control", host):
+            return BASELINE if resting else control, "control"
+        stale = referee.limits.stale(host, workload) and not self._under_way("reference", host)
+        if resting:
+            confirmed = None if stale else self.confirmed(workload)
+            return BASELINE if confirmed is None else confirmed[0], "rest"
+        if stale:
+            return BASELINE, "reference"
+        if self.proving and referee.sanctions.baseline_allowed(self.steps):
+            arm = self.proofs.ask(host, workload, self.steps, lambda: self._candidate(workload))
+            if arm is not None:
+                return arm, "proof"
+        return None, None
+
+    def _under_way(self, role: Role, host: str | None) -> bool:
+        return any((own.role, own.host) == (role, host) for own in self._pending.values())
+
+    def _candidate(self, workload: int) -> int | None:
+        best = self.best(workload)
+        return None if best is None or best.config == self.baseline else best.arm
+
+    def _decision(self, arm: int) -> int | None:
+        """Have the learner await a round of this arm. Only a search has the baseline as one."""
+        own = self.tuner.baseline_arm if arm == BASELINE else arm
+        return None if own is None else self.tuner.ask_for(own).id
+
+    def reassign(self, number: int, arm: int, role: Role | None) -> None:
+        """Have a pending trial be what a log says that it was."""
+        trial = self._pending[number]
+        if trial.decision is not None:
+            self.tuner.discard(trial.decision)
+        taught = role in (None, "reference", "proof")
+        trial.arm, trial.role, trial.decision = arm, role, self._decision(arm) if taught else None
+
+    def role(self, number: int) -> Role | None:
+        """Return why a trial is run, unless the learner or chance chose it."""
+        return self._pending[number].role if number in self._pending else None
+
+    def risky(self, trial: Trial) -> bool:
+        """Say whether a trial is of a configuration that has never run cleanly."""
+        arm = self.referee.key(trial.arm)
+        return arm != BASELINE and not self.referee.blame.strikes.proven(arm)
 
     def pending(self, number: int) -> Trial:
         """Return the pending trial with this id."""
         if number not in self._pending:
-            if 0 <= number < self.asked:
-                raise AbobError(f"trial {number} was already reported, or has expired")
-            raise AbobError(f"unknown trial {number}; report one that ask gave")
-        _, arm, probability = self._pending[number]
+            raise self._unknown(number)
+        trial = self._pending[number]
+        return self._trial(number, trial.arm, trial.probability)
+
+    def _unknown(self, number: int) -> AbobError:
+        if 0 <= number < self.asked:
+            return AbobError(f"trial {number} was already reported, or has expired")
+        return AbobError(f"unknown trial {number}; report one that ask gave")
+
+    def _trial(self, number: int, arm: int, probability: float = 1.0) -> Trial:
         config = dict(self.baseline or {}) if arm == BASELINE else self.tuner.space[arm]
         return Trial(number, config, arm, probability)
 
-    def tell(self, number: int, observation: Observation) -> str | None:
-        """Learn from a check or a pending trial. Return why its host must stop, if it must."""
+    def tell(self, number: int, seen: Observation, certain: bool = False) -> Ruling:
+        """Learn from a check or a pending trial. A `certain` failure needs no control."""
+        referee = self.referee
         if number == CHECK:
-            return self._streaks.check(observation)
-        if number not in self._pending:
-            self.pending(number)
-        own, arm, _ = self._pending[number]
-        outcome = observation.outcome
-        if arm == BASELINE:
-            blamed = observation.harmful
-            if outcome == "breach":
-                self._baseline_quarantine.record_failure(0, self.steps)
-            elif outcome == "ok":
-                self._baseline_quarantine.record_success(0)
-        elif blamed := observation.harmful or (
-            outcome == "missing" and self._misses.blames(arm, self.tuner.has_value(arm))
-        ):
-            self.set_aside(arm)
-        elif outcome == "ok":
-            self._quarantine.record_success(arm)
-            self._misses.clear(arm)
-        if own is not None and (blamed or outcome == "ok"):
-            told = observation.value if observation.told is None else observation.told
-            slack = tuple(guard(observation.metrics) for guard in self._policy.guards)
-            self.tuner.report(own, told, slack, clean=not blamed)
-        elif own is not None:
-            self.tuner.discard(own)
-        del self._pending[number]
-        self._misses.measured += outcome == "ok"
+            return self._checked(seen)
+        if (trial := self._pending.pop(number, None)) is None:
+            raise self._unknown(number)
+        if number in self._orphans:
+            self._orphans.remove(number)
+        seen, at = referee.assess(trial.host, trial.arm, seen, held=trial.role == "hold")
+        if certain and trial.role not in ("control", "hold"):
+            failure = Suspect(trial.arm, seen.outcome, seen.detail, at.workload, trial.decision)
+            (referee.went_down if seen.down else referee.condemn)(trial.host, failure, self.steps)
+        else:
+            referee.rule(trial, seen, at, self.steps)
         self.steps += 1
-        return self._streaks.step(observation, arm == BASELINE, self.measured > 0)
+        self.outcomes[seen.outcome] += 1
+        if referee.key(trial.arm) == BASELINE and seen.outcome == "ok" and trial.role != "hold":
+            recent = self._baseline_values.get(at.workload, [])[1 - _RECENT :]
+            self._baseline_values[at.workload] = [*recent, referee.value(seen, at) or 0.0]
+        if trial.role == "proof":
+            usual = trial.arm == BASELINE and referee.blame.baseline_at_fault
+            value = seen.value if usual or seen.outcome == "ok" else None
+            if proof := self.proofs.tell(trial.host, trial.arm, at.workload, value, self.steps):
+                self.tuner.announce("confirmed", {"arm": proof[0], "ratio": proof[1].ratio})
+        if self.tuner.changed():
+            self.proofs.doubt(at.workload, self.steps)
+        stop = self._streaks.step(seen, trial.role, trial.arm == BASELINE, self.worked)
+        return Ruling(seen, trial.role, at.workload if referee.signals else None, stop)
 
-    def set_aside(self, arm: int) -> None:
-        """Keep an arm that did harm from being tried or recommended for a while."""
-        self._quarantine.record_failure(arm, self.steps)
+    @property
+    def worked(self) -> bool:
+        """Whether any round has been clean."""
+        return self.referee.blame.strikes.any_proven()
 
-    def best(self) -> Estimate | None:
-        """Return the best arm that may be recommended, if one has been measured."""
-        try:
-            return self.tuner.best(self.tuner.eligible(self._quarantine.recommendable(self.steps)))
-        except AbobError:
+    def _checked(self, seen: Observation) -> Ruling:
+        # A resumed run checks again, and must still go on as one that was never stopped.
+        if not self.asked:
+            blame = self.referee.blame
+            self.referee.assess(seen.host, BASELINE, seen)
+            if seen.outcome == "ok":
+                blame.strikes.clean(BASELINE)
+                blame.baseline_at_fault = blame.appeal = False
+            elif seen.outcome == "breach" and not self.worked:
+                blame.convict(BASELINE)
+        return Ruling(seen, stop=self._streaks.check(seen))
+
+    def best(self, workload: int | None = None) -> Estimate | None:
+        """Return the best arm that may be recommended, by default for the latest workload."""
+        allowed = self.referee.sanctions.recommendable(self.steps)
+        return self.tuner.best_for(workload, allowed)
+
+    def baseline_value(self, workload: int) -> float | None:
+        """Return the baseline's recent metric, if it has one."""
+        return median(own) if (own := self._baseline_values.get(workload)) else None
+
+    def confirmed(self, workload: int) -> tuple[int, Gain] | None:
+        """Return the arm that was confirmed as the run went, if it may still be recommended."""
+        if (proof := self.proofs.confirmed(workload)) is None:
             return None
+        allowed = self.referee.sanctions.recommendable(self.steps)
+        return proof if allowed is None or allowed[proof[0]] else None
+
+    def phase(self) -> tuple[Literal["exploring", "holding", "confirming"], str | None]:
+        """Say what the steps are for at present, and why any host holds."""
+        if holds := self.referee.blame.holds:
+            named = (f"{host}: {h.reason}" if host else h.reason for host, h in holds.items())
+            return "holding", "; ".join(islice(named, 3))
+        return "confirming" if self.proofs.under_way else "exploring", None
 
     def confirmations(self) -> Iterator[Confirmation]:
         """Yield the best arm's confirmation. If that arm does harm, the next best gets one."""
@@ -179,34 +269,55 @@ class Planner:
             if (best := self.best()) is None:
                 return
             rng = generator(self.tuner.setup["seed"], Stream.CONFIRMATION, self.steps, best.arm)
-            confirmation = Confirmation(best, self.baseline or {}, self._policy.confirm, rng)
+            sides = self._trial(CONFIRM, best.arm), self._trial(CONFIRM, BASELINE)
+            refuge = self.referee.blame.refuge(self.referee.blame.control(best.arm))
+            safe = None if refuge in (None, best.arm) else self._trial(CONFIRM, refuge or 0)
+            confirmation = Confirmation(best, sides, safe, self.policy.confirm, rng, self.referee)
             yield confirmation
-            if not confirmation.harmed:
+            if (harm := confirmation.harm) is None:
                 return
-            self.set_aside(best.arm)
+            self.blame_outside_steps(best.arm, harm)
+
+    def blame_outside_steps(self, arm: int, seen: Observation) -> None:
+        """Set aside an arm that did harm in a confirmation, or ban it if the system went down."""
+        suspect = Suspect(arm, seen.outcome, seen.detail, self.tuner.context.latest)
+        blame = self.referee.went_down if seen.down else self.referee.condemn
+        blame(None, suspect, self.steps)
 
     def state(self) -> State:
         """Return a checkpoint."""
+        referee = self.referee
         return {
             "asked": self.asked,
             "steps": self.steps,
-            "pending": [[number, *rest] for number, rest in self._pending.items()],
-            **self._misses.state(),
+            "pending": [[number, *astuple(trial)] for number, trial in self._pending.items()],
             "rng": self._rng.bit_generator.state,
-            "quarantine": self._quarantine.state(),
-            "baseline_quarantine": self._baseline_quarantine.state(),
+            **referee.sanctions.state(),
+            "blame": referee.blame.state(),
+            "limits": referee.limits.state(),
+            "proving": self.proving,
+            "outcomes": dict(self.outcomes),
+            "baseline_values": list(map(list, self._baseline_values.items())),
+            "proofs": self.proofs.state(),
             "tuner": self.tuner.checkpoint(),
             "clean": list(self.tuner.limits.clean) if self.tuner.limits else [],
         }
 
     def load(self, state: State) -> None:
         """Go on from a checkpoint, whose `tuner` this planner's tuner was built from."""
+        referee = self.referee
         self.asked, self.steps = state["asked"], state["steps"]
-        self._pending = {n: (own, arm, p) for n, own, arm, p in state["pending"]}
-        self._misses.load(state)
+        self._pending = {number: Pending(*trial) for number, *trial in state["pending"]}
         self._rng.bit_generator.state = state["rng"]
-        self._quarantine.load(state["quarantine"])
-        self._baseline_quarantine.load(state["baseline_quarantine"])
+        referee.sanctions.load(state)
+        if "blame" in state:
+            referee.blame.load(state["blame"])
+            referee.limits.load(state["limits"])
+            self.proofs.load(state["proofs"])
+            self.proving, self.outcomes = state["proving"], Counter(state["outcomes"])
+            self._baseline_values = dict(state["baseline_values"])
+        elif state["last_measured"] is not None:
+            referee.blame.strikes.clean(state["last_measured"])
         if self.tuner.limits is not None:
             for arm in state["clean"]:
                 self.tuner.limits.anchor(arm)

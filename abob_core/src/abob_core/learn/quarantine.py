@@ -8,7 +8,7 @@ from abob_core.space.datatypes import Mask, State
 
 _FIRST_BACKOFF = 25
 _DISTRUST = 8
-"""For how many backoffs after an failure an arm is not recommended."""
+"""For how many backoffs after a failure an arm is not recommended."""
 _RECOVERY = 100
 """This many clean rounds cancel one failure. Otherwise, in a run without end, a rare glitch of the
 system would in time ban every good arm."""
@@ -16,6 +16,8 @@ system would in time ban every good arm."""
 
 class Quarantine:
     """Time is counted in rounds, so that a resumed run decides as the first one did."""
+
+    _pauses: dict[int, int]
 
     def __init__(self, arms: int) -> None:
         self._arms = arms
@@ -34,6 +36,11 @@ class Quarantine:
         self._failures[arm] = max(0, count - clean // _RECOVERY) + 1, now, 0
         self._stale_at = 0
 
+    def pause(self, arm: int, now: int) -> None:
+        """Keep an arm from being tried for one backoff, with no failure on its record."""
+        self._pauses = {own: end for own, end in self._pauses.items() if end > now}
+        self._pauses[arm], self._stale_at = now + _FIRST_BACKOFF, 0
+
     def record_success(self, arm: int) -> None:
         """Note that an arm has had a clean round."""
         if arm in self._failures:
@@ -43,7 +50,8 @@ class Quarantine:
     def allowed(self, now: int) -> Mask | None:
         """Return the arms that may be tried, or None for all. One at least always may."""
         if now >= self._stale_at:
-            ends = self._backoff_ends(now, backoffs=1)
+            ends = {arm: end for arm, end in self._pauses.items() if end > now}
+            ends |= self._backoff_ends(now, backoffs=1)
             self._stale_at = min(ends.values(), default=math.inf)
             if len(ends) == self._arms:
                 del ends[min(ends, key=ends.__getitem__)]
@@ -69,11 +77,13 @@ class Quarantine:
 
     def state(self) -> State:
         """Return the failures as plain data."""
-        return {"offences": [[arm, *record] for arm, record in self._failures.items()]}
+        failures = [[arm, *record] for arm, record in self._failures.items()]
+        return {"offences": failures, "pauses": list(map(list, self._pauses.items()))}
 
     def load(self, state: State) -> None:
         """Go on from these failures."""
         self._failures: dict[int, tuple[int, int, int]] = {
             arm: (count, since, clean) for arm, count, since, clean in state["offences"]
         }
+        self._pauses = dict(state.get("pauses", ()))
         self._stale_at = 0.0

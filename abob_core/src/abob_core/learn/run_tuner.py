@@ -1,15 +1,17 @@
 """The tuner of a whole run: it keeps to the job's rules, and its state is split for the log."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from abob_core.errors import AbobError
+from abob_core.learn.context import Context
+from abob_core.learn.evidence import Evidence
 from abob_core.learn.step_limits import StepLimits
-from abob_core.learn.trials import Trial
+from abob_core.learn.trials import Estimate, Trial
 from abob_core.learn.tuner import Tuner
-from abob_core.plugin.learner_protocols import Attributes
+from abob_core.plugin.learner_protocols import Attributes, Feedback, Remembers, Slack
 from abob_core.space.datatypes import Mask, State
 from abob_core.space.rules import Rules
 from abob_core.space.values import Config
@@ -18,6 +20,7 @@ from abob_core.space.values import Config
 class RunTuner(Tuner):
     """What the planner needs beyond the public `Tuner`."""
 
+    _changed = False
     rules: Rules | None = None
     limits: StepLimits | None = None
     _conforming: Mask | None = None
@@ -75,21 +78,74 @@ class RunTuner(Tuner):
         return self.ask(np.arange(len(self.space)) == arm)
 
     def report(
-        self, trial: int, value: float | None, slack: tuple[float | None, ...], clean: bool
+        self, trial: int, value: float | None, slack: Slack, clean: bool, workload: int
     ) -> None:
         """Like `tell` for a clean trial and `fail` for another, with all that was measured."""
-        arm = self._report(trial, value, slack, clean)
+        self._learn(decision := self._take(trial), value, slack, clean, workload)
         if clean and self.limits is not None:
-            self.limits.anchor(arm)
+            self.limits.anchor(decision.arm)
 
-    def has_value(self, arm: int) -> bool:
-        """Say whether an arm has been measured lately."""
-        return self._evidence.has_value(arm)
+    @property
+    def context(self) -> Context:
+        """What the signals have shown."""
+        return self._context
+
+    def enter(self, host: str | None) -> int:
+        """Have the next trials be for a host's workload, and return its number."""
+        self._workload = self._context.workloads.current(host)
+        return self._workload
+
+    def announce(self, kind: str, details: Mapping[str, Any]) -> None:
+        """Add to the `events`."""
+        self._announce(kind, details)
+
+    def _announce(self, kind: str, details: Mapping[str, Any]) -> None:
+        self._changed |= kind == "change"
+        super()._announce(kind, details)
+
+    def changed(self) -> bool:
+        """Say whether the bandit has reported a change since the last call."""
+        changed, self._changed = self._changed, False
+        return changed
+
+    def mean(self, arm: int, workload: int) -> float | None:
+        """Return an arm's recent metric, if it has one."""
+        mean = self._evidence.get(workload, Evidence()).mean(arm)
+        return None if mean is None else self._sign * mean
+
+    def best_for(self, workload: int | None, allowed: Mask | None) -> Estimate | None:
+        """Like `best`, for a workload or with None the latest. None if no such arm was measured."""
+        return self._best(self._context.latest if workload is None else workload, allowed)
+
+    @property
+    def remembers(self) -> bool:
+        """Whether the bandit can take in rounds that it did not choose."""
+        return isinstance(self._bandit, Remembers)
+
+    def recall(self, rounds: Sequence[tuple[int, Feedback]]) -> None:
+        """Pass on the rounds of an earlier run."""
+        if isinstance(self._bandit, Remembers):
+            self._bandit.recall(rounds)
+
+    def rejudge(self, rounds: Sequence[tuple[int, Feedback]]) -> None:
+        """Have the bandit take these rounds in the place of all that it knows of harm."""
+        if isinstance(self._bandit, Remembers):
+            self._enter(self._context.latest)
+            self._bandit.rejudge(rounds)
+
+    def arm_for(self, config: Config) -> int | None:
+        """Return the arm that stands for another run's configuration, unless it breaks a rule."""
+        if self._domain is None:
+            return self.space.nearest(config)
+        lawful = not self.rules or self.rules.conform(config) == config
+        wanted = lawful and (self.space.where is None or self.space.where(dict(config)))
+        return self._domain.adopt(config) if wanted else None
 
     def contributions(self, arm: int) -> dict[str, float]:
         """Return each changed knob's share of an arm's gain, if the bandit can tell."""
         if self._domain is None or not isinstance(self._bandit, Attributes):
             return {}
+        self._enter(self._context.latest)
         return {name: float(share) for name, share in self._bandit.contributions(arm).items()}
 
     def accept_only(self, accepts: Callable[[Config], bool] | None) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from abob_core.errors import AbobError
+from abob_core.learn.observation import Role
 from abob_core.plugin.learner_protocols import Decision
 from abob_core.space.space import Space
 from abob_core.space.values import Config, plain_value
@@ -20,6 +21,19 @@ class Trial:
     config: Config
     arm: int
     probability: float
+
+
+@dataclass(slots=True)
+class Pending:
+    """What the planner keeps of a trial that it has handed out."""
+
+    decision: int | None
+    """The learner's own trial, if the learner is to hear of it."""
+    arm: int
+    probability: float
+    role: Role | None = None
+    host: str | None = None
+    workload: int = 0
 
 
 @dataclass(frozen=True)
@@ -42,6 +56,15 @@ def check_metric(value: Any) -> float:
     raise AbobError(
         f"a metric must be a finite number, not {value!r}; discard a trial that was not measured"
     )
+
+
+def check_context(context: Any) -> dict[str, float]:
+    """Return signals by name, without those that are None or not finite, which are missing."""
+    try:
+        return {str(k): float(v) for k, v in context.items() if v is not None and math.isfinite(v)}
+    except (AttributeError, TypeError, OverflowError):
+        example = "such as {'load': 1200}"
+        raise AbobError(f"context takes numbers by name, {example}, not {context!r}") from None
 
 
 def check_baseline(baseline: Mapping[str, Any], space: Space) -> Config:

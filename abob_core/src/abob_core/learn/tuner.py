@@ -1,7 +1,7 @@
 """The tuner decides and learns. It does no I/O and knows no clock."""
 
 import copy
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -13,20 +13,31 @@ import numpy as np
 from abob_core.errors import AbobError, unknown
 from abob_core.learn.bandit_builder import BanditBuilder, resolve_algo
 from abob_core.learn.clusters import cluster, cluster_counts
+from abob_core.learn.context import TUNED, Context
 from abob_core.learn.domain import GrowingDomain
+from abob_core.learn.estimate import best_arm
 from abob_core.learn.evidence import Evidence
 from abob_core.learn.reward_scale import Scale, parse_reward_range
 from abob_core.learn.seeds import Stream, fresh_seed, generator
-from abob_core.learn.trials import Estimate, Trial, check_baseline, check_metric, flatten, unflatten
+from abob_core.learn.trials import (
+    Estimate,
+    Trial,
+    check_baseline,
+    check_context,
+    check_metric,
+    flatten,
+    unflatten,
+)
 from abob_core.plugin.descriptors import PartitionerPlugin
 from abob_core.plugin.learner_protocols import (
     Decision,
     Direction,
     Feedback,
+    FollowsWorkloads,
     Partitioner,
     PartitionerContext,
     Proposes,
-    Recommends,
+    Slack,
     TracksPending,
 )
 from abob_core.plugin.options import instantiate
@@ -105,7 +116,9 @@ class Tuner:
         self._sign = 1.0 if setup["direction"] == "maximize" else -1.0
         ends = sorted(self._sign * end for end in setup["reward_range"] or ())
         self._scale = Scale((ends[0], ends[1]) if ends else None)
-        self._evidence = Evidence()
+        self._evidence: defaultdict[int, Evidence] = defaultdict(Evidence)
+        self._context = Context(self._announce)
+        self._workload = 0
         self._rng = generator(setup["seed"], Stream.BANDIT)
         self._asked = 0
         self._end: int | None = setup["horizon"]
@@ -123,7 +136,7 @@ class Tuner:
             rng=self._rng,
             registry=registry,
             options=setup["options"],
-            report=lambda kind, details: self._events.append((kind, dict(details))),
+            report=self._announce,
         )
         parent, child = setup["parent"], setup["child"]
         self._bandit = builder.hierarchy(parent, child) if parent else builder.bandit(child)
@@ -133,6 +146,11 @@ class Tuner:
             self.space = own = GrowingSpace(space, len(labels))
             self._domain = GrowingDomain(own, labels, setup["baseline"], builder)
             self._bandit = self._bandit.growing(self._domain)
+        follows = self._bandit if isinstance(self._bandit, FollowsWorkloads) else None
+        self._enter: Callable[[int], None] = follows.enter if follows else lambda _: None
+
+    def _announce(self, kind: str, details: Mapping[str, Any]) -> None:
+        self._events.append((kind, dict(details)))
 
     @property
     def clusters(self) -> Labels:
@@ -150,6 +168,7 @@ class Tuner:
             self._domain.open = may_grow and not self._lacks_where
             self._domain.remaining = max(0, (self._end or 0) - self._asked) or None
         try:
+            self._enter(self._workload)
             decision = self._bandit.choose(mask)
             arm, chance = decision.arm, decision.probability
             if type(arm) is not int or type(chance) is not float:
@@ -176,54 +195,58 @@ class Tuner:
         """Return the trials that await a report, such as those of a restored state."""
         return [Trial(n, self.space[d.arm], d.arm, d.probability) for n, d in self._pending.items()]
 
-    def tell(self, trial: Trial | int, value: float) -> None:
-        """Report a trial's metric, in its own units."""
-        self._report(trial, check_metric(value), (), clean=True)
+    def tell(
+        self, trial: Trial | int, value: float, context: Mapping[str, float] | None = None
+    ) -> None:
+        """Report a trial's metric, in its own units, and any signals that describe the workload."""
+        value, signals = check_metric(value), {} if context is None else check_context(context)
+        decision = self._take(trial)
+        at = self._context.see(None, decision.arm, signals)
+        self._context.learn(None, decision.arm, at, {TUNED: value})
+        self._workload = at.workload
+        if at.familiar:
+            self._learn(decision, self._context.usual(TUNED, value, at), (), True, at.workload)
+        else:
+            self._abandon(decision)
 
     def fail(self, trial: Trial | int) -> None:
         """Report that a trial failed by its configuration's fault, which is penalised."""
-        self._report(trial, None, (), clean=False)
+        self._learn(self._take(trial), None, (), False, self._workload)
 
-    def _report(
-        self, trial: Trial | int, value: float | None, slack: tuple[float | None, ...], clean: bool
-    ) -> int:
-        decision = self._take(trial)
+    def _learn(
+        self, decision: Decision, value: float | None, slack: Slack, clean: bool, workload: int
+    ) -> None:
         if clean and value is not None:
-            self._evidence.add(decision.arm, signed := self._sign * value)
+            self._evidence[workload].add(decision.arm, signed := self._sign * value)
             feedback = Feedback(self._scale.reward(signed), value, slack)
         else:
-            self._evidence.add(decision.arm, None)
+            self._evidence[workload].add(decision.arm, None)
             feedback = Feedback(0.0, None, slack, value)
         try:
+            self._enter(workload)
             self._bandit.learn(decision, feedback)
         except Exception as error:
             raise self._bug(repr(error)) from error
-        return decision.arm
 
     def discard(self, trial: Trial | int) -> None:
         """Report that a trial gave no measurement. Nothing is learnt."""
-        decision = self._take(trial)
+        self._abandon(self._take(trial))
+
+    def _abandon(self, decision: Decision) -> None:
         if isinstance(self._bandit, TracksPending):
             self._bandit.abandon(decision)
 
     def best(self, allowed: Mask | None = None) -> Estimate:
         """Estimate the best configuration from recent evidence, among those measured."""
-        mask = None if allowed is None else self._mask(allowed)
-        if self._domain is not None and isinstance(self._bandit, Recommends):
-            # A search knows more than the latest rounds show, such as how good the baseline is.
-            measured = self._evidence.measured(len(self.space))
-            choice = self._bandit.recommend(measured if mask is None else measured & mask)
-            mask = mask if choice is None else np.arange(len(self.space)) == choice
-        if (standings := self._evidence.standings(mask)) is None:
+        best = self._best(self._context.latest, None if allowed is None else self._mask(allowed))
+        if best is None:
             raise AbobError("no configuration has been measured yet; tell a result first")
-        place = int(standings.scores.argmax())
-        if self._domain is None and isinstance(self._bandit, Recommends):
-            measured = np.zeros(len(self.space), dtype=bool)
-            measured[standings.arms] = True
-            if (choice := self._bandit.recommend(measured)) is not None:
-                place = int(np.searchsorted(standings.arms, choice))
-        arm, mean = int(standings.arms[place]), self._sign * float(standings.means[place])
-        return Estimate(self.space[arm], arm, mean, int(standings.samples[place]))
+        return best
+
+    def _best(self, workload: int, mask: Mask | None) -> Estimate | None:
+        self._enter(workload)
+        evidence, searching = self._evidence.get(workload, Evidence()), self._domain is not None
+        return best_arm(self._bandit, evidence, self.space, mask, self._sign, searching)
 
     def events(self) -> list[tuple[str, State]]:
         """Take what the bandits have reported since the last call, as (kind, details)."""
@@ -269,7 +292,9 @@ class Tuner:
             "pending": [[number, flatten(decision)] for number, decision in self._pending.items()],
             "rng": dict(self._rng.bit_generator.state),
             "scale": self._scale.state(),
-            "evidence": self._evidence.state(),
+            "evidence": self._evidence[0].state(),
+            "other_evidence": [[w, own.state()] for w, own in self._evidence.items() if w],
+            "context": self._context.state(),
             "bandit": self._bandit.state(),
             **({"clusters": self.clusters.tolist(), "end": self._end} if self._domain else {}),
         }
@@ -278,7 +303,10 @@ class Tuner:
         self._asked, self._end = learnt["asked"], learnt.get("end")
         self._pending = {number: unflatten(flat) for number, flat in learnt["pending"]}
         self._scale.load(learnt["scale"])
-        self._evidence.load(learnt["evidence"])
+        for workload, evidence in [(0, learnt["evidence"]), *learnt.get("other_evidence", ())]:
+            self._evidence[workload].load(evidence)
+        self._context.load(learnt.get("context"))
+        self._workload = self._context.latest
         self._bandit.load(copy.deepcopy(learnt["bandit"]))
         self._rng.bit_generator.state = learnt["rng"]
 

@@ -11,6 +11,7 @@ from abob_core.space.space import Space
 from abob_core.space.values import Config
 
 Direction: TypeAlias = Literal["maximize", "minimize"]
+Slack: TypeAlias = tuple[float | None, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,8 +34,9 @@ class Feedback:
     reward: float
     """In [0, 1], where higher is always better."""
     value: float | None
-    """The metric in its own units and direction. None for a penalised trial, with reward 0."""
-    slack: tuple[float | None, ...] = ()
+    """The metric in its own units and direction, less the effect of any context signals. None for
+    a penalised trial, with reward 0."""
+    slack: Slack = ()
     """For each guard, how far within its limit the round stayed: about the logarithm of their
     ratio, and negative for a breach. None if that is unknown, or the guard has no scale."""
     breached: float | None = None
@@ -71,6 +73,31 @@ class Recommends(Protocol):
 
     def recommend(self, allowed: Mask | None) -> int | None:
         """Name the best allowed arm now, or None. Changes no state and draws no random number."""
+
+
+@runtime_checkable
+class FollowsWorkloads(Protocol):
+    """Optional, for a standalone bandit that can learn for each workload that the context shows."""
+
+    def enter(self, workload: int) -> None:
+        """Take the calls that follow to be about this workload. They are numbered from 0.
+
+        A decision may be learnt under another than it was chosen for. The core saves which it is.
+        """
+
+
+@runtime_checkable
+class Remembers(Protocol):
+    """Optional, for a standalone bandit that can use (arm, feedback) of rounds that are past.
+
+    Their `reward` says only whether they were clean.
+    """
+
+    def recall(self, rounds: Sequence[tuple[int, Feedback]]) -> None:
+        """Take an earlier run as a prior, which may mislead. Called for each, before any choice."""
+
+    def rejudge(self, rounds: Sequence[tuple[int, Feedback]]) -> None:
+        """Forget all breaches and failures, and go by these rounds: the guards have changed."""
 
 
 class Domain(Protocol):

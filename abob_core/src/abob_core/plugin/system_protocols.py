@@ -49,6 +49,8 @@ class Metric:
     direction: Direction = "maximize"
     range: tuple[float, float] | None = None
     """Known bounds, which become the default `reward_range`."""
+    context: bool = False
+    """Whether it describes the workload, and no knob moves it. Such are the default `context`."""
 
 
 @runtime_checkable

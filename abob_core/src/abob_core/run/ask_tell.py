@@ -16,7 +16,7 @@ from abob_core.learn.trials import Trial, check_baseline
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import Metric
 from abob_core.run.judge import Judge
-from abob_core.run.session import Session
+from abob_core.run.session import Session, TooManyFailures
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import DATABASE
 from abob_core.space.rules import Rules
@@ -50,12 +50,12 @@ def ask(
         if space is not None and not (run_dir / DATABASE).exists():
             session = Session.create(job, registry, space, [metric], baseline)
         else:
-            session = Session.open(run_dir, registry)
+            session = Session.open(run_dir, registry, check=False)
         with session:
             _check_same(job, session.job, settings)
             if baseline and baseline != session.baseline:
                 raise _differs(run_dir, "baseline")
-            with RunLog(run_dir) as log:
+            with RunLog(run_dir, check=False) as log:
                 since = log.fact("asked_at", required=False) or {}
             now, planner = time.time(), session.planner
             for number in planner.waiting:
@@ -63,7 +63,10 @@ def ask(
                     session.tell(
                         planner.pending(number), Observation("discarded", detail="expired")
                     )
-            trial = planner.ask()
+            # The planner takes up its job's settings at a checkpoint.
+            session.checkpoint()
+            trial = planner.ask(resting=session.resting)
+            session.announce(applied=trial.config)
             session.checkpoint(asked_at={n: since.get(n, now) for n in map(str, planner.waiting)})
             return trial
 
@@ -72,18 +75,26 @@ def tell(
     run_dir: Path,
     number: int,
     result: Observation | float | Mapping[str, float],
+    signals: Mapping[str, float],
     registry: Registry,
 ) -> Observation:
-    """Record a trial's metric, its named metrics, or how it failed."""
-    with _turn(run_dir), Session.open(run_dir, registry) as session:
-        trial = session.planner.pending(number)
-        if not isinstance(result, Observation):
+    """Record a trial's metric, its named metrics, or how it failed, and its context signals."""
+    with _turn(run_dir), Session.open(run_dir, registry, check=False) as session:
+        trial, certain = session.planner.pending(number), False
+        if isinstance(result, Observation):
+            certain = result.outcome == "refused"
+        else:
             name, guards = session.metric.name, session.job.guards
             needed = dict.fromkeys(filter(None, [name, *(guard.metric for guard in guards)]))
             if needed.keys() - (result if isinstance(result, Mapping) else [name or "value"]):
                 raise AbobError(f"this run needs {' '.join(f'{key}=NUMBER' for key in needed)}")
             result = Judge(name, guards)(result)
-        session.tell(trial, result)
+            result = replace(result, metrics={**result.metrics, **signals})
+            if new := [name for name in signals if name not in session.job.context]:
+                session.amend({"context": (*session.job.context, *new)})
+        # A script decides for itself when to stop.
+        with contextlib.suppress(TooManyFailures):
+            session.tell(trial, result, certain)
         return result
 
 

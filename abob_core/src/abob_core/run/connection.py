@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from abob_core.errors import AbobError, unknown
-from abob_core.job.job import Job, reward_source
+from abob_core.job.job import Job, reward_source, signal_names
 from abob_core.plugin.descriptors import ApplierPlugin, Descriptor, RewardSourcePlugin
 from abob_core.plugin.options import declared
 from abob_core.plugin.registry import Registry
@@ -68,14 +68,18 @@ class Connection:
         known = list(self.source.metrics()) if isinstance(self.source, DescribesMetrics) else []
         name = self.job.metric or (known[0].name if known else "")
         if known:
-            Judge(name, self.job.guards).check_names(metric.name for metric in known)
+            names = [metric.name for metric in known]
+            Judge(name, self.job.guards).check_names(names)
+            for signal in signal_names(self.job.context):
+                if signal not in names or signal == name:
+                    raise unknown("context signal", signal, set(names) - {name})
         tuned = next((metric for metric in known if metric.name == name), Metric(name))
         tuned = replace(tuned, direction=self.job.direction or tuned.direction)
         return [tuned, *(metric for metric in known if metric.name != name)]
 
     def judge(self) -> Judge:
         """Return a judge for the tuned metric and the job's guards."""
-        return Judge(self.metrics[0].name, self.job.guards)
+        return Judge(self.metrics[0].name, self.job.guards, signal_names(self.job.context))
 
     def prepare(self) -> None:
         """Let the parts check their permissions and do their slow set-up."""

@@ -4,12 +4,13 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from abob_core.errors import AbobError
+from abob_core.errors import AbobError, unknown
 from abob_core.job.job import Job
 from abob_core.learn.clusters import cluster_counts
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import ShowsCaptures
 from abob_core.run.connection import open_site
+from abob_core.run.new_run import with_context
 from abob_core.run.planner_setup import new_planner
 from abob_core.run.tune import new_job
 from abob_core.safety.originals import read_knobs
@@ -36,6 +37,7 @@ class Survey:
     grows: bool = False
     """Whether the run would search the whole space, and not only `arms` configurations."""
     knob_units: Mapping[str, str] = field(default_factory=dict)
+    context: Sequence[str] = ()
 
 
 def survey(job: Job, registry: Registry) -> Survey:
@@ -43,6 +45,7 @@ def survey(job: Job, registry: Registry) -> Survey:
     job = new_job(job, registry)
     with open_site(job, registry) as connection:
         space, tuned = connection.space(), connection.metrics[0]
+        job = with_context(job, connection.metrics)
         cluster_counts(job.clusters, len(space))
         connection.prepare()
         current = None
@@ -60,7 +63,10 @@ def survey(job: Job, registry: Registry) -> Survey:
         if seen.outcome == "missing":
             raise AbobError(f"the measurement failed: {seen.detail}")
         simulated, source = connection.simulation is not None, connection.source
-        tuner = new_planner(job, registry, space, tuned, current, simulated).tuner
+        planner = new_planner(job, registry, space, tuned, current, simulated)
+        for signal in planner.policy.signals:
+            if signal not in seen.metrics and signal not in (m.name for m in connection.metrics):
+                raise unknown("context signal", signal, seen.metrics)
         captures = source.captures() if isinstance(source, ShowsCaptures) else {}
         units = {metric.name: metric.unit for metric in connection.metrics if metric.name}
         return Survey(
@@ -73,6 +79,7 @@ def survey(job: Job, registry: Registry) -> Survey:
             units=units | {name: unit for name, (_, unit) in captures.items() if unit},
             breach=seen.detail or None,
             captured={name: text for name, (text, _) in captures.items()},
-            grows=tuner.grows,
+            grows=planner.tuner.grows,
+            context=planner.policy.signals,
             knob_units=space.units,
         )

@@ -1,9 +1,11 @@
 """Takes a run through its phases: the steps, the confirmation and the result."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Protocol
 
 from abob_core.errors import AbobError
+from abob_core.learn.confirmation import Confirmation
 from abob_core.learn.gain import Gain
 from abob_core.learn.observation import Observation
 from abob_core.learn.trials import Trial
@@ -54,24 +56,40 @@ def carry_out(
 
 
 def _confirm(session: Session, executor: Executor) -> Gain | None:
-    gain, deadline = None, session.budget.seconds
+    gain = None
     for confirmation in session.planner.confirmations():
         # An earlier candidate may just have been set aside.
         session.checkpoint()
-        while pairs := confirmation.ask():
-            for number, trial, seen in executor.run(pairs):
-                if confirmation.counts(trial, seen):
-                    session.record("confirm", trial, seen)
-                    overdue = deadline is not None and session.elapsed >= deadline
-                    confirmation.tell(number, trial, seen, overdue)
-                if confirmation.over:
-                    break
+        while _may_confirm(session, confirmation) and (series := confirmation.ask()):
+            _run_series(session, executor, confirmation, series)
         gain = confirmation.gain(session.metric.direction)
     return gain
 
 
+def _run_series(
+    session: Session, executor: Executor, confirmation: Confirmation, series: list[list[Trial]]
+) -> None:
+    left = dict(enumerate(map(len, series)))
+    for number, trial, reported in executor.run(series):
+        if (seen := confirmation.assess(trial, reported)) is None:
+            continue
+        session.record("confirm", trial, seen, confirmation.holding)
+        left[number] = left.get(number, 1) - 1
+        wanted = confirmation.tell(number, trial, seen)
+        if not (wanted and (left[number] or _may_confirm(session, confirmation))):
+            return
+
+
+def _may_confirm(session: Session, confirmation: Confirmation) -> bool:
+    """Say whether the job allows another pair."""
+    most, deadline = session.job.max_failures or math.inf, session.budget.seconds or math.inf
+    in_time = session.elapsed + 2 * session.clock.length <= deadline and not session.resting
+    stuck = confirmation.failures >= most or session.held_too_long(None, confirmation.holding)
+    return in_time and not stuck
+
+
 def _require_a_recommendation(session: Session) -> None:
-    if session.planner.best() is None:
+    if session.planner.best() is None and not (session.job.hours and session.planner.worked):
         session.checkpoint()
         with RunLog(session.run_dir) as log:
             last = f"SELECT detail FROM rounds WHERE {STEPS} AND detail != '' ORDER BY id DESC"

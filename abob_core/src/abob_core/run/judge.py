@@ -1,5 +1,6 @@
 """Turns what a reward source returned into an observation, by the metric and the guards."""
 
+import logging
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -9,26 +10,34 @@ from abob_core.job.guards import Guard
 from abob_core.learn.observation import Observation
 from abob_core.space.values import Config
 
+_PATIENCE = 3
+
+
+class Misnamed(AbobError):
+    """The job names a metric that is not reported, which is no fault of a configuration."""
+
 
 class Judge:
     """Picks out the tuned metric, and checks the guards. With no name, there must be one metric."""
 
-    def __init__(self, metric: str, guards: Sequence[Guard]) -> None:
+    def __init__(self, metric: str, guards: Sequence[Guard], signals: Sequence[str] = ()) -> None:
         self._metric = metric
         self._guards = guards
+        self._unseen = list(signals)
+        self._rounds = 0
         self._names_checked = False
 
     def check_names(self, reported: Iterable[str]) -> None:
         """Fail if the metric or a guard names something that is not reported."""
         names = list(reported)
         if not self._metric and len(names) > 1:
-            raise AbobError(
+            raise Misnamed(
                 f"there are several metrics, so name one as the --metric: {', '.join(names[:40])}"
             )
         self._metric = self._metric or names[0]
         for name in (self._metric, *(guard.metric for guard in self._guards)):
             if name not in names:
-                raise unknown("metric", name, names)
+                raise Misnamed(str(unknown("metric", name, names)))
         self._names_checked = True
 
     def __call__(self, reading: Any, effective: Config | None = None) -> Observation:
@@ -38,6 +47,8 @@ class Judge:
             self.check_names(named)
         metrics = {name: float(value) for name, value in named.items() if _finite(value)}
         value = metrics.get(self._metric)
+        if self._unseen and value is not None:
+            self._watch_signals(named)
         if breaches := [text for guard in self._guards if (text := guard.breach(metrics))]:
             return Observation("breach", value, metrics, "; ".join(breaches), effective)
         for name in (self._metric, *(guard.metric for guard in self._guards)):
@@ -45,6 +56,13 @@ class Judge:
                 detail = f"{name or 'the metric'} was {named.get(name)!r}, not a finite number"
                 return Observation("missing", None, metrics, detail, effective)
         return Observation("ok", value, metrics, "", effective)
+
+    def _watch_signals(self, named: Mapping[str, Any]) -> None:
+        """A signal may be missing at times, so one that is never there gets only a warning."""
+        self._unseen = [name for name in self._unseen if name not in named]
+        self._rounds += 1
+        for name in self._unseen if self._rounds == _PATIENCE else ():
+            logging.getLogger("abob").warning("context: %s", unknown("metric", name, named))
 
 
 def _finite(value: Any) -> bool:

@@ -4,7 +4,7 @@ import logging
 import time
 from dataclasses import dataclass
 
-from abob_core.errors import AbobError, NoMeasurement, Refused
+from abob_core.errors import NoMeasurement, Refused, SystemDown
 from abob_core.learn.observation import Observation
 from abob_core.learn.trials import Trial
 from abob_core.plugin.system_protocols import RewardSource
@@ -13,6 +13,9 @@ from abob_core.safety.signals import Interrupts
 from abob_core.safety.transaction import Transaction
 from abob_core.space.notation import show_config
 from abob_core.space.values import Config
+
+_BACKOFF, _LONGEST_BACKOFF = 0.005, 60.0
+"""A bad round takes at least this share of the time that the trouble has lasted, up to a minute."""
 
 
 @dataclass
@@ -31,6 +34,9 @@ class LiveSystem:
         self._effective: Config | None = None
         self._safe: Config | None = None
         self._warned = False
+        self._began = self._usual = 0.0
+        self._trouble: float | None = None
+        """When the first of the bad rounds in a row began."""
 
     @property
     def baseline(self) -> Config:
@@ -39,7 +45,7 @@ class LiveSystem:
 
     def apply(self, trial: Trial) -> None:
         """Write the trial's configuration, and read it back."""
-        self._config = trial.config
+        self._config, self._began = trial.config, time.monotonic()
         try:
             effective = self._write(trial.config)
         except Refused:
@@ -61,6 +67,10 @@ class LiveSystem:
         """Measure one window. It counts only if nobody else wrote a knob meanwhile."""
         try:
             reading = self.interrupts.during(lambda: self.source.measure(self.window))
+        except SystemDown:
+            self.custody.forget()
+            self._step_back()
+            raise
         except (Refused, NoMeasurement) as error:
             self.custody.verify()
             if isinstance(error, Refused):
@@ -74,6 +84,21 @@ class LiveSystem:
             self._safe = self._config
         return observation
 
+    def pace(self, seen: Observation) -> None:
+        """Keep a system that fails at once from being asked in a tight loop.
+
+        From the second bad round in a row, each takes as long as the last clean one, and longer as
+        the trouble lasts.
+        """
+        now = time.monotonic()
+        if not seen.bad:
+            self._usual, self._trouble = now - self._began, None
+        elif self._trouble is None:
+            self._trouble = self._began
+        elif self._usual:
+            least = max(self._usual, min(_BACKOFF * (now - self._trouble), _LONGEST_BACKOFF))
+            self.interrupts.during(lambda: time.sleep(max(0.0, self._began + least - now)))
+
     def keep(self, config: Config) -> None:
         """Leave `config` in place when the run ends."""
         self.custody.keep(config)
@@ -83,11 +108,12 @@ class LiveSystem:
         return self.interrupts.during(lambda: self.custody.apply(config), patience=1)
 
     def _step_back(self) -> None:
-        if self._safe == self._config:
+        # What was safe before two bad rounds in a row says little about now.
+        if self._safe == self._config or (self._trouble is not None and self.baseline):
             self._safe = None
         if not (self._safe or self.baseline):
             return
         try:
             self._write(self._safe or self.baseline)
         except Refused as error:
-            raise AbobError(f"cannot go back to a safe configuration: {error}") from error
+            raise SystemDown(f"cannot go back to a safe configuration: {error}") from error

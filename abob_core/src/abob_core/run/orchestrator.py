@@ -16,12 +16,13 @@ class Hosts(Protocol):
     """Runs what it is given, and reports what happened. It decides nothing."""
 
     def run(
-        self, more: Callable[[], bool], take: Callable[[], Sequence[Trial]]
+        self, more: Callable[[], bool], take: Callable[[str | None], Sequence[Trial]]
     ) -> Iterator[tuple[int, Trial, Observation]]:
         """While there is `more`, have each free host `take` trials and run them back to back.
 
         Yield each round with the number of its series, counted from 0 in this call. A host
-        begins with the planner's `checks`, which are yielded too.
+        begins with the planner's `checks`, which are yielded too. Each trial goes to the
+        session's `begin` first.
         """
 
     def dismiss(self, host: str | None, error: TooManyFailures) -> None:
@@ -42,14 +43,19 @@ class Orchestrator:
     def explore(self) -> None:
         """Run steps until the budget is spent. A round is in the log before its host goes on."""
         session, stopped = self.session, self.interrupts.received
-        rounds = self.hosts.run(lambda: not (stopped or session.done()), lambda: [session.ask()])
-        for _, trial, seen in rounds:
+
+        def more() -> bool:
+            return not (stopped or session.done())
+
+        for _, trial, seen in self.hosts.run(more, lambda host: [session.ask(host)]):
             self._tell(trial, seen)
 
     def run(self, series: Sequence[Sequence[Trial]]) -> Iterator[tuple[int, Trial, Observation]]:
         """Run each series back to back on one host. Yield each round with its series' index."""
         waiting = deque(series)
-        for number, trial, seen in self.hosts.run(lambda: bool(waiting), waiting.popleft):
+        for number, trial, seen in self.hosts.run(
+            lambda: bool(waiting), lambda _: waiting.popleft()
+        ):
             if trial.id == CHECK:
                 self._tell(trial, seen)
             else:

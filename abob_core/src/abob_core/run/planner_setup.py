@@ -1,19 +1,22 @@
 """Builds a run's planner: anew from its job, or again from its log."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from abob_core.errors import AbobError
 from abob_core.job.guards import parse_guard
-from abob_core.job.job import Job
-from abob_core.learn.observation import BASELINE, Observation
+from abob_core.job.job import Job, signal_names
+from abob_core.learn.observation import BASELINE, Observation, Role
 from abob_core.learn.planner import Planner, Policy
 from abob_core.learn.run_tuner import RunTuner
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import Metric
+from abob_core.run.earlier_runs import learn_from, rejudge
 from abob_core.runlog.reader import RunLog
-from abob_core.runlog.schema import STEPS, Round, reading
+from abob_core.runlog.schema import STEPS, InForce, Round, reading
+from abob_core.space.datatypes import State
 from abob_core.space.rules import Rules
 from abob_core.space.space import Space
 from abob_core.space.values import Config
@@ -40,6 +43,7 @@ def new_planner(
 ) -> Planner:
     """Check the job's rules against the system, whose applier read `settings`, and plan the run."""
     baseline = tuned_part(settings, space)
+    _require_baseline(job, baseline)
     rules = Rules(job.constraints, job.only_if, space.names, settings or {})
     if rules:
         rules.check(space)
@@ -64,6 +68,20 @@ def new_planner(
     )
     tuner.follow(rules, job.max_changes, job.max_step)
     tuner.expect(job.steps)
+    _require_an_arm(tuner)
+    planner = Planner(tuner, _policy(job.settings(), simulated))
+    for folder in job.learn_from:
+        learn_from(planner, folder, metric.name)
+    return planner
+
+
+def _require_baseline(job: Job, baseline: Config | None) -> None:
+    relative = [f"the guard '{guard}'" for guard in job.guards if guard.relative]
+    if not baseline and (needs := relative + ["hours"] * bool(job.hours)):
+        raise AbobError(f"{needs[0]} needs a baseline, and this run has none")
+
+
+def _require_an_arm(tuner: RunTuner) -> None:
     if (eligible := tuner.eligible()) is not None and not eligible.any():
         raise AbobError(
             f"none of the {len(eligible):,} configurations lies within the rules and the step "
@@ -71,7 +89,6 @@ def new_planner(
         )
     if tuner.limits is not None and (stuck := tuner.limits.stuck()):
         _log.warning("max_step is less than one step of %s", ", ".join(stuck))
-    return Planner(tuner, _policy(job.settings()))
 
 
 def load_planner(
@@ -79,43 +96,88 @@ def load_planner(
 ) -> Planner:
     """Load the last checkpoint, and go through the rounds that came after it."""
     with reading(log.folder):
-        state, job, arms = log.fact("checkpoint"), log.job, log.space
+        state, arms = log.fact("checkpoint"), log.space
         whole = {"format": 1, "space": arms.state(), "setup": log.fact("tuner")}
         whole["learnt"] = state["tuner"]
         tuner = RunTuner.from_state(whole, registry=registry, where=where)
-        texts = job.get("constraints", ()), job.get("only_if", ())
-        rules = Rules(*texts, arms.names, log.fact("settings"))
-        tuner.follow(rules, job.get("max_changes"), job.get("max_step"))
-        planner = Planner(tuner, _policy(job))
-        planner.load(state)
+        planner = _planner(tuner, log.job, log, state)
         tuner.accept_only(
             lambda new: len(tuner.space) < len(arms) and new == arms[len(tuner.space)]
         )
-        for past in log.rounds(f"id > ? AND {STEPS}", state["round"]):
-            _replay(planner, past, arms)
+        rounds = list(log.rounds(f"id > ? AND {STEPS}", state["round"]))
+        unended = [trial for trial in log.in_force() if trial.trial is not None]
+        _Replay(planner, arms, [*rounds, *unended]).run(rounds, unended)
         for arm in range(len(tuner.space), len(arms)):
             tuner.adopt(arms[arm])
         tuner.accept_only(None)
+        if "outcomes" not in state:
+            planner.outcomes = Counter(log.outcomes())
     tuner.events()
     planner.restart()
     return planner
 
 
-def _replay(planner: Planner, past: Round, arms: Space) -> None:
-    while planner.asked < past.asked:
-        planner.ask()
-    trial, outcome = planner.pending(past.trial or 0), past.outcome
-    # Another version of a bandit may choose otherwise, and so may a search without its `where`.
-    if trial.arm != (BASELINE if past.arm is None else past.arm):
-        if past.arm is None or not planner.tuner.grows:
-            outcome = "discarded"
-        else:
-            for arm in range(len(planner.tuner.space), past.arm + 1):
-                planner.tuner.adopt(arms[arm])
-            planner.reassign(trial.id, past.arm)
-    planner.tell(trial.id, Observation(outcome, past.value, past.metrics, told=past.told))
+def amended_planner(old: Planner, job: Job, log: RunLog) -> Planner:
+    """Return a planner that goes on from `old` under a job with other guards, rules or limits."""
+    _require_baseline(job, old.baseline)
+    tuner, state = old.tuner, old.state()
+    Rules(job.constraints, job.only_if, tuner.space.names, log.fact("settings")).check(tuner.space)
+    clean = log.query("SELECT DISTINCT arm FROM rounds WHERE outcome = 'ok' AND arm NOT NULL")
+    state["clean"] = [arm for (arm,) in clean] if job.max_changes or job.max_step else []
+    guarded = tuple(old.policy.guards) != job.guards
+    if guarded:
+        state["limits"]["rounds"] = []
+    planner = _planner(tuner, job.settings(), log, state)
+    _require_an_arm(tuner)
+    if guarded:
+        rejudge(planner, log)
+    planner.restart()
+    return planner
 
 
-def _policy(job: Mapping[str, Any]) -> Policy:
-    slack = tuple(parse_guard(text).slack for text in job["guards"])
-    return Policy(job["baseline_share"], job["max_failures"], job["confirm"], slack)
+def _planner(tuner: RunTuner, job: Mapping[str, Any], log: RunLog, state: State) -> Planner:
+    texts = job.get("constraints", ()), job.get("only_if", ())
+    rules = Rules(*texts, tuner.space.names, log.fact("settings"))
+    tuner.follow(rules, job.get("max_changes"), job.get("max_step"))
+    planner = Planner(tuner, _policy(job, log.fact("simulated")))
+    planner.load(state)
+    return planner
+
+
+class _Replay:
+    """Asks again for each trial as it was asked for: by its host, and in or out of the hours."""
+
+    def __init__(self, planner: Planner, arms: Space, trials: list[Round | InForce]) -> None:
+        self._planner, self._arms = planner, arms
+        self._known = {past.trial: past for past in trials}
+
+    def run(self, rounds: list[Round], unended: list[InForce]) -> None:
+        for past in rounds:
+            same = self._ask(past.asked, past.trial or 0, past.arm, past.role)
+            facts = past.outcome if same else "discarded", past.value, past.metrics, past.detail
+            self._planner.tell(past.trial or 0, Observation(*facts, told=past.told, host=past.host))
+        for trial in sorted(unended, key=lambda own: own.trial or 0):
+            number = trial.trial or 0
+            if number >= self._planner.asked or number in self._planner.waiting:
+                self._ask(number + 1, number, trial.arm, trial.role)
+
+    def _ask(self, asked: int, number: int, arm: int | None, role: Role | None) -> bool:
+        """Ask until there are `asked` trials. Say whether trial `number` can be what was logged."""
+        planner, arm = self._planner, BASELINE if arm is None else arm
+        while planner.asked < asked:
+            known = self._known.get(planner.asked)
+            planner.ask(known.host if known else None, known is not None and known.role == "rest")
+        if (planner.pending(number).arm, planner.role(number)) == (arm, role):
+            return True
+        # Another version of a bandit may choose otherwise, and so may a search without its `where`.
+        for added in range(len(planner.tuner.space), arm + 1):
+            planner.tuner.adopt(self._arms[added])
+        planner.reassign(number, arm, role)
+        # A fixed list's bandits weigh a round by the chance that they gave it.
+        return planner.tuner.grows or role is not None
+
+
+def _policy(job: Mapping[str, Any], simulated: bool) -> Policy:
+    guards = tuple(map(parse_guard, job["guards"]))
+    rest = guards, signal_names(job.get("context", ())), simulated
+    return Policy(job["baseline_share"], job["max_failures"], job["confirm"], *rest)

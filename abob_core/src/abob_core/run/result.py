@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from abob_core.job.job import signal_names
 from abob_core.learn.gain import Gain, Sample, delivered_gain
 from abob_core.learn.planner import Planner
 from abob_core.plugin.learner_protocols import Direction
@@ -14,12 +15,35 @@ from abob_core.plugin.registry import Registry, load_registry
 from abob_core.plugin.system_protocols import Regret
 from abob_core.run.planner_setup import load_planner
 from abob_core.run.session import Session
+from abob_core.run.status import guessed_gain, standing
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import STEPS, reading
 from abob_core.space.datatypes import State
 from abob_core.space.values import Config
 
 _RECENT_ROUNDS = 50
+_UNTROUBLED = "coalesce(role, '') NOT IN ('control', 'hold')"
+
+
+@dataclass(frozen=True)
+class Excluded:
+    """A configuration that may not be recommended."""
+
+    config: Config
+    reason: str
+    value: float | None = None
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A kind of work that the context signals showed."""
+
+    signals: Mapping[str, float]
+    """Their medians over its latest rounds."""
+    rounds: int
+    best: Config | None
+    gain: float | None
+    """An unconfirmed guess at the best's ratio to the baseline. Above 1 is better."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +59,7 @@ class Result:
     """What the system last made of `best`, if it rounded or clamped it."""
     baseline: Config | None
     gain: Gain | None
-    """The best against the baseline, from the closing confirmation."""
+    """The best against the baseline, from the closing confirmation or from one on the way."""
     regret: Regret | None
     delivered: Gain | None
     """The whole run, exploration included, against its baseline rounds."""
@@ -61,6 +85,16 @@ class Result:
     """The knobs in which `best` differs from the baseline, each with its estimated share of the
     gain, the largest first. None where the learner cannot tell."""
     knob_units: Mapping[str, str] = field(default_factory=dict)
+    anytime: bool = False
+    """Whether `gain` was confirmed as the run went, and so is a median over pairs."""
+    held: int = 0
+    """The steps that sat out an incident, or were outside the hours."""
+    banned: Sequence[Excluded] = ()
+    """The configurations under which the system went down."""
+    passed_over: Excluded | None = None
+    """The fastest configuration that seems to beat `best`, but may not be recommended."""
+    workloads: Sequence[Workload] = ()
+    """In a run with context, each workload in the order of its number."""
 
     @property
     def keep_baseline(self) -> bool:
@@ -83,16 +117,17 @@ def conclude(
     kept: bool = False,
 ) -> Result:
     """Record how a run ended, and return its result. `regret` is a curve over the steps."""
-    conclusion = {
+    conclusion: State = {
         "steps": session.planner.steps,
-        **_recommendation(session.planner),
-        "gain": gain and asdict(gain),
+        **_recommendation(session.planner, gain),
         "regret": [[step, float(at.fixed), float(at.dynamic)] for step, at in regret],
         "finished": finished,
         "kept": kept,
     }
+    left = session.space[conclusion["best"]] if kept else session.baseline
+    session.conclude(finished, gain, left)
     session.checkpoint(conclusion=conclusion)
-    with RunLog(session.run_dir) as log:
+    with RunLog(session.run_dir, check=False) as log:
         return _result(log, conclusion)
 
 
@@ -111,9 +146,32 @@ def read_result(
         return _result(run, conclusion)
 
 
-def _recommendation(planner: Planner) -> State:
-    best = planner.best()
-    return {"best": best and best.arm, "shares": best and planner.tuner.contributions(best.arm)}
+def _recommendation(planner: Planner, closing: Gain | None = None) -> State:
+    (best, gain), tuner, referee = standing(planner, closing), planner.tuner, planner.referee
+    latest = tuner.context.latest
+    numbers = range(len(tuner.context.workloads)) if referee.signals else ()
+    bests = [best if number == latest else planner.best(number) for number in numbers]
+    return {
+        "best": best and best.arm,
+        "shares": best and tuner.contributions(best.arm),
+        "gain": gain and asdict(gain),
+        "anytime": gain is not closing,
+        "banned": list(referee.sanctions.banned.items()),
+        "passed_over": best and referee.sanctions.passed_over(best, latest, planner.steps),
+        "baseline_sound": planner.worked and not referee.blame.baseline_at_fault,
+        "workloads": [[b and b.arm, guessed_gain(planner, b, n)] for n, b in enumerate(bests)],
+    }
+
+
+def _workload(log: RunLog, number: int, arm: int | None, gain: float | None) -> Workload:
+    own = f"workload = ? AND {STEPS}"
+    (count,) = next(log.query(f"SELECT count(*) FROM rounds WHERE {own}", number))
+    latest = f"SELECT id FROM rounds WHERE {own} AND outcome = 'ok' ORDER BY id DESC LIMIT 1000"
+    rounds, signals = list(log.rounds(f"id IN ({latest})", number)), {}
+    for name in signal_names(log.job["context"]):
+        if values := [past.metrics[name] for past in rounds if name in past.metrics]:
+            signals[name] = statistics.median(values)
+    return Workload(signals, count, None if arm is None else log.space[arm], gain)
 
 
 def _changed(
@@ -128,7 +186,8 @@ def _result(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
     tuned, tuner = log.metrics[0], log.fact("tuner")
     levels = dict.fromkeys(filter(None, (tuner["parent"], tuner["child"])))
     breaches = "SELECT count(*) FROM rounds WHERE arm IS NULL AND outcome = 'breach'"
-    outcomes = f"SELECT outcome, count(*) FROM rounds WHERE {STEPS} GROUP BY outcome"
+    held = f"SELECT count(*) FROM rounds WHERE {STEPS} AND role IN ('hold', 'rest')"
+    passed = conclusion.get("passed_over")
     best = None if arm is None else log.space[arm]
     usual = _recent_metrics(log, None) if log.baseline else {}
     if not usual and (own := _baseline_arm(log)) is not None:
@@ -147,8 +206,8 @@ def _result(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
         units={metric.name: metric.unit for metric in log.metrics},
         best_metrics=usual if best == log.baseline else _recent_metrics(log, arm) if best else {},
         baseline_metrics=usual,
-        outcomes={row[0]: row[1] for row in log.query(outcomes)},
-        baseline_breaches=next(log.query(breaches))[0],
+        outcomes=log.outcomes(),
+        baseline_breaches=0 if conclusion.get("baseline_sound") else next(log.query(breaches))[0],
         changes=sum(event.kind == "change" for event in log.events()),
         adapter=log.job["adapter"],
         algo="/".join(levels),
@@ -157,6 +216,11 @@ def _result(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
         kept=conclusion.get("kept", False),
         changed=_changed(best, log.baseline, conclusion.get("shares") or {}),
         knob_units=log.space.units,
+        anytime=conclusion.get("anytime", False),
+        held=next(log.query(held))[0],
+        banned=[Excluded(log.space[own], why) for own, why in conclusion.get("banned", ())],
+        passed_over=passed and Excluded(log.space[passed[0]], passed[2], passed[1]),
+        workloads=[_workload(log, n, *w) for n, w in enumerate(conclusion.get("workloads", ()))],
     )
 
 
@@ -170,8 +234,10 @@ def _effective(log: RunLog, arm: int) -> Config | None:
 
 
 def _recent_metrics(log: RunLog, arm: int | None) -> dict[str, float]:
-    latest = "SELECT id FROM rounds WHERE arm IS ? AND value NOT NULL ORDER BY id DESC LIMIT ?"
+    own = f"arm IS ? AND value NOT NULL AND {_UNTROUBLED}"
+    latest = f"SELECT id FROM rounds WHERE {own} ORDER BY id DESC LIMIT ?"
     rounds = list(log.rounds(f"id IN ({latest})", arm, _RECENT_ROUNDS))
+    rounds = [past for past in rounds if past.workload == rounds[-1].workload]
     last_step = next(log.query(f"SELECT id FROM rounds WHERE {STEPS} ORDER BY id DESC"), (0,))[0]
     closing = [past for past in rounds if past.kind == "confirm" and past.id > last_step]
     values: dict[str, list[float]] = {}
@@ -184,7 +250,10 @@ def _recent_metrics(log: RunLog, arm: int | None) -> dict[str, float]:
 def _delivered(log: RunLog) -> Gain | None:
     if log.baseline is None:
         return None
-    measured = f"SELECT arm, coalesce(told, value) AS v FROM rounds WHERE {STEPS} AND v NOT NULL"
+    # Only the baseline rounds that chance picked are a fair sample, and only of the exploring.
+    chosen = f"{STEPS} AND coalesce(role, '') NOT IN ('control', 'hold', 'rest') AND v NOT NULL"
+    arm = "CASE WHEN role IS NULL THEN arm ELSE coalesce(arm, -1) END AS arm"
+    measured = f"SELECT {arm}, coalesce(told, value) AS v FROM rounds WHERE {chosen}"
     (lowest,) = next(log.query(f"SELECT min(v) FROM ({measured})"))
     # Measured from the lowest value, sums of squares keep their precision.
     sums = "count(*), avg(v - ?1), total((v - ?1) * (v - ?1))"

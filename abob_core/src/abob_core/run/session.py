@@ -3,58 +3,36 @@
 import contextlib
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
-from importlib import metadata
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
 from abob_core.errors import AbobError
 from abob_core.job.job import Job
-from abob_core.learn.observation import BASELINE, CHECK, Observation
+from abob_core.learn.gain import Gain
+from abob_core.learn.observation import BASELINE, CHECK, Observation, Role
 from abob_core.learn.planner import Planner
 from abob_core.learn.trials import Estimate, Trial
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import Metric
 from abob_core.run.budget import Budget
-from abob_core.run.planner_setup import load_planner, new_planner
+from abob_core.run.herald import Herald, Progress
+from abob_core.run.new_run import create_run
+from abob_core.run.planner_setup import amended_planner, load_planner
 from abob_core.run.round_warnings import RoundWarnings
+from abob_core.run.scribe import Scribe
+from abob_core.run.status import OFF_HOURS, Phase, Status, standing, status_of
+from abob_core.run.timekeeper import Timekeeper
 from abob_core.runlog.reader import RunLog
-from abob_core.runlog.schema import Kind, encode, reading
-from abob_core.runlog.writer import RunWriter, new_run_dir
+from abob_core.runlog.schema import Kind, reading
+from abob_core.runlog.writer import RunWriter
 from abob_core.space.datatypes import State
-from abob_core.space.knobs import knob_state
 from abob_core.space.space import Space
 from abob_core.space.values import Config
 
-_CHECKPOINT_SECONDS = 2.0
-_CHECKPOINT_COST = 0.02
-"""The most of a run's time that checkpoints may take."""
-_SIMULATED_BATCH = 4096
-_PROGRESS_SECONDS = 0.25
-
-
-@dataclass(frozen=True)
-class Progress:
-    """How a run stands, for a display."""
-
-    run_dir: Path
-    confirming: bool
-    steps: int
-    elapsed: float
-    fraction: float | None
-    """How much of the budget is used, if there is one."""
-    metric: Metric
-    best: Estimate | None
-    changes: int
-    """How many changes of workload have been detected."""
-    baseline: Config | None = None
-    knob_units: Mapping[str, str] = field(default_factory=dict)
-
 
 class TooManyFailures(AbobError):
-    """A host has had `max_failures` bad rounds in a row. The last of them is in the log."""
+    """A host has failed, or has held, for too long. Its last round is in the log."""
 
     def __init__(self, streak: str, run_dir: Path) -> None:
         super().__init__(
@@ -62,14 +40,6 @@ class TooManyFailures(AbobError):
             "if the job is, start a new run"
         )
         self.streak = streak
-
-
-def version() -> str:
-    """Return abob's version, from either kind of install."""
-    for name in ("abob", "abob-core"):
-        with contextlib.suppress(metadata.PackageNotFoundError):
-            return metadata.version(name)
-    return "unknown"
 
 
 class Session:
@@ -86,18 +56,17 @@ class Session:
         self.baseline = planner.baseline
         self.driver: State | None = log.fact("driver", required=False)
         """If a plugin's command runs the rounds: its name as `command`, and its own settings."""
-        self.metric = log.metrics[0] if log.steps else Metric(**log.fact("metrics")[0])
+        self.metric = log.metrics[0] if planner.steps else Metric(**log.fact("metrics")[0])
         self.simulated: bool = log.fact("simulated")
         self.budget = Budget(**log.fact("budget"))
-        self._writer = writer
-        self._clusters = log.clusters
-        last = "SELECT id, elapsed FROM rounds ORDER BY id DESC LIMIT 1"
-        self._rounds, elapsed = next(log.query(last), (0, 0.0))
-        self._origin: float = time.monotonic() - elapsed
-        self._changes = sum(event.kind == "change" for event in log.events())
-        self._next_checkpoint = time.monotonic() + _CHECKPOINT_SECONDS
-        self._next_progress = 0.0
+        self._writer, self._scribe = writer, Scribe(writer, log, planner.tuner)
+        window = log.fact("window", required=False) or 0.0
+        self.clock = Timekeeper(self._scribe.elapsed, window + job.settle)
+        self._herald = Herald(writer, self._survey, self._show)
         self._warnings = RoundWarnings()
+        self._closing: Gain | None = None
+        self._best: Estimate | None = None
+        self._started = False
 
     @classmethod
     def create(
@@ -114,42 +83,31 @@ class Session:
 
         `baseline` is all that the applier read, which may be more than the space's knobs.
         """
-        planner = new_planner(job, registry, space, metrics[0], baseline, simulated)
-        tuner, space = planner.tuner, planner.tuner.space
-        job = replace(job, run_dir=new_run_dir(job.run_dir), seed=tuner.setup["seed"])
-        settings = job.redacted(registry)
-        facts = {
-            "version": version(),
-            "job": settings,
-            "knobs": list(map(knob_state, space.knobs)),
-            "metrics": list(map(asdict, metrics)),
-            "simulated": simulated,
-            "settings": dict(baseline or {}),
-            "tuner": {**tuner.setup, "options": settings["options"]},
-            "budget": asdict(Budget(job.steps, job.duration)),
-            "checkpoint": {**planner.state(), "round": 0},
-            **({"driver": driver} if driver else {}),
-        }
+        writer, planner, job = create_run(
+            job, registry, space, metrics, baseline, simulated, driver
+        )
         with contextlib.ExitStack() as on_failure:
-            writer = RunWriter(Path(str(job.run_dir)))
             on_failure.callback(writer.close)
-            writer.create(facts, space, tuner.clusters)
-            with RunLog(writer.folder) as log:
+            with RunLog(writer.folder, check=False) as log:
                 session = cls(writer, planner, job, log)
             on_failure.pop_all()
         return session
 
     @classmethod
     def open(
-        cls, run_dir: Path, registry: Registry, where: Callable[[Config], bool] | None = None
+        cls,
+        run_dir: Path,
+        registry: Registry,
+        where: Callable[[Config], bool] | None = None,
+        check: bool = True,
     ) -> Self:
         """Go on with a run, given its space's `where`. Its pending trials are handed out first."""
-        with RunLog(run_dir) as log:
+        with RunLog(run_dir, check=check) as log:
             folder = log.folder
         with contextlib.ExitStack() as on_failure:
             writer = RunWriter(folder)
             on_failure.callback(writer.close)
-            with RunLog(folder) as log, reading(folder):
+            with RunLog(folder, check=False) as log, reading(folder):
                 job = Job.parse({**log.job, "run_dir": folder}, registry)
                 session = cls(writer, load_planner(log, registry, where), job, log)
             on_failure.pop_all()
@@ -158,9 +116,10 @@ class Session:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        with contextlib.closing(self._writer):
-            if failure is None:
+    def __exit__(self, kind: type[BaseException] | None, failure: object, _: object) -> None:
+        with contextlib.closing(self._writer), contextlib.closing(self._herald):
+            self._end(str(failure) if isinstance(failure, Exception) else None)
+            if kind is None:
                 self._warnings.finish()
                 self.checkpoint()
             else:
@@ -168,93 +127,162 @@ class Session:
                 with contextlib.suppress(AbobError):
                     self._writer.commit()
 
+    def _end(self, error: str | None) -> None:
+        if self._started:
+            self._scribe.clear_in_force()
+            last = self._herald.status
+            if error is not None or last is None or last.state not in ("finished", "stopped"):
+                with contextlib.suppress(Exception):
+                    self._announce("stopped", error, applied=self.baseline)
+
     @property
     def elapsed(self) -> float:
         """Seconds of tuning, not counting the time for which the run was stopped."""
-        return time.monotonic() - self._origin
+        return self.clock.elapsed
+
+    def amend(self, changes: Mapping[str, Any]) -> None:
+        """Go on with other values of some of the job's fields, for good."""
+        job = replace(self.job, **changes)
+        with RunLog(self.run_dir, check=False) as log:
+            self.planner = amended_planner(self.planner, job, log)
+            stored = log.job | {name: job.settings()[name] for name in changes}
+        self.job = job
+        self.checkpoint(job=stored)
 
     def start(self, steps: int | None = None, duration: float | None = None) -> None:
         """Start the clock, now that set-up is over. A limit given here counts from now."""
-        with RunLog(self.run_dir) as log:
-            (elapsed,) = next(log.query("SELECT coalesce(max(elapsed), 0) FROM rounds"))
-        self._origin = time.monotonic() - elapsed
+        if (fatal := self._scribe.fatal_trial()) is not None:
+            self._blame_for_outage(*fatal)
+        self._scribe.clear_in_force()
+        self._started, elapsed, done = True, self._scribe.elapsed, self.planner.steps
+        self.clock.start()
         if steps is not None or duration is not None:
-            done = self.planner.steps
             last_step = None if steps is None else done + steps
             self.budget = Budget(last_step, duration and elapsed + duration, done, elapsed)
-            self.checkpoint(budget=asdict(self.budget))
-        self._show(confirming=False)
+        self.announce()
+        self.checkpoint(budget=asdict(self.budget))
+        self._warnings.check_time(self.budget, self.planner.closing_rounds, self.clock.length)
+
+    def _blame_for_outage(self, number: int | None, arm: int, reason: str) -> None:
+        seen = Observation("refused", detail=reason, down=True)
+        if number in self.planner.waiting:
+            with contextlib.suppress(TooManyFailures):
+                self.tell(self.planner.pending(number or 0), seen, certain=True)
+        else:
+            self.planner.blame_outside_steps(arm, seen)
 
     def done(self) -> bool:
         """Say whether the budget allows no further trial."""
-        return self.budget.spent(self.planner.started, self.elapsed, self.planner.closing_rounds)
+        planner, clock = self.planner, self.clock
+        return self.budget.spent(
+            planner.started, clock.elapsed, planner.closing_rounds, clock.length
+        )
 
-    def ask(self) -> Trial:
-        """Return the next trial."""
-        return self.planner.next_trial()
+    @property
+    def resting(self) -> bool:
+        """Whether it is outside the hours for exploring."""
+        return self.clock.resting(self.job.hours)
 
-    def tell(self, trial: Trial, observation: Observation) -> None:
-        """Learn from a trial and record it. It may then raise `TooManyFailures`."""
+    def ask(self, host: str | None = None) -> Trial:
+        """Return the next trial, in a fleet for the host named."""
+        return self.planner.next_trial(host, self.resting)
+
+    def begin(self, trial: Trial, host: str | None = None) -> None:
+        """Put a trial in the log. Call it before the trial is applied."""
+        self.clock.began(host)
+        if not self.simulated:
+            self._scribe.begin(trial, self.planner.role(trial.id), host, self.planner.risky(trial))
+            self._herald.applied(None if host else trial.config)
+
+    def tell(self, trial: Trial, observation: Observation, certain: bool = False) -> None:
+        """Learn from a trial and record it. It may then raise `TooManyFailures`.
+
+        A failure that is `certain` to be the configuration's needs no control.
+        """
         if observation.late:
             return
-        reason = self.planner.tell(trial.id, observation)
-        for kind, details in self.planner.tuner.events():
-            self._changes += kind == "change"
-            self._writer.add_event(self.planner.steps, time.time(), kind, details)
+        seen, role, workload, stop = self.planner.tell(trial.id, observation, certain)
         step: Kind = "baseline" if trial.arm == BASELINE else "tune"
-        self.record("check" if trial.id == CHECK else step, trial, observation)
-        if time.monotonic() >= self._next_checkpoint:
+        kind: Kind = "check" if trial.id == CHECK else step
+        self._queue(kind, trial, seen, role, workload)
+        hold = self.planner.referee.blame.holds.get(seen.host)
+        overdue = self.held_too_long(seen.host, hold.reason if hold and role != "rest" else None)
+        self.announce(applied=None if seen.host else trial.config)
+        # The log does not say enough of these rounds to go through them again.
+        if certain or seen.down or kind == "check" or self._scribe.checkpoint_due:
             self.checkpoint()
-        if reason is not None:
+        else:
+            self._scribe.commit()
+        if reason := stop or overdue:
             raise TooManyFailures(reason, self.run_dir)
+
+    def held_too_long(self, host: str | None, reason: str | None) -> str | None:
+        """Note why a host holds, if it does. Return why it must stop, if it must."""
+        if self.clock.held(host, reason is not None) <= self.job.max_hold:
+            return None
+        return f"holding for {self.job.max_hold:g} s, the max_hold, since: {reason}"
 
     def note(self, kind: str, details: Mapping[str, Any]) -> None:
         """Add an event to the log, and commit it."""
         self._writer.add_event(self.planner.steps, time.time(), kind, details)
         self._writer.commit()
 
-    def record(self, kind: Kind, trial: Trial, seen: Observation) -> None:
-        """Add a round to the log. Unless it is simulated, it is committed on return."""
-        counted = kind in ("tune", "baseline")
-        self._record_arms()
-        queued = self._writer.add_round((
-            kind, trial.id if counted else None, self.planner.asked, time.time(), self.elapsed,
-            None if trial.arm == BASELINE else trial.arm, encode(trial.config),
-            seen.effective and encode(seen.effective), trial.probability if counted else None,
-            seen.outcome, seen.value, seen.told, encode(dict(seen.metrics)), seen.detail, seen.host,
-        ))  # fmt: skip
-        self._rounds += 1
-        if not self.simulated or queued >= _SIMULATED_BATCH:
-            self._writer.commit()
-        self._warnings.watch(trial, seen)
-        if time.monotonic() >= self._next_progress:
-            self._show(confirming=kind == "confirm")
+    def record(self, kind: Kind, trial: Trial, seen: Observation, hold: str | None = None) -> None:
+        """Add a round that is no step to the log. `hold` is why it was held, if it was."""
+        workload = self.planner.tuner.context.latest if self.planner.policy.signals else None
+        self._queue(kind, trial, seen, "hold" if hold else None, workload)
+        state: Phase = "holding" if hold else "confirming" if kind == "confirm" else "exploring"
+        self._announce(state, hold, applied=None if seen.host else trial.config)
+        self._scribe.commit()
+
+    def _queue(
+        self, kind: Kind, trial: Trial, seen: Observation, role: Role | None, workload: int | None
+    ) -> None:
+        self._scribe.add_round(kind, trial, seen, role, workload, self.planner.asked, self.elapsed)
+        self._log_events()
+        self._warnings.watch(trial, seen, role)
+        self.clock.ended(seen.host, whole=seen.value is not None)
+        if self.planner.steps == self.budget.first_step + 1 and seen.host is None:
+            self._warnings.check_time(self.budget, self.planner.closing_rounds, self.clock.length)
+
+    def _log_events(self) -> None:
+        for kind, details in self.planner.tuner.events():
+            self._scribe.add_event(self.planner.steps, kind, details)
+            self._warnings.announce(kind, details, self.space)
 
     def checkpoint(self, **facts: Any) -> None:
         """Commit the learner's state, the queued rounds and any other facts."""
-        began = time.monotonic()
-        self._record_arms()
         # Only here does the clock reach the learner, so the rounds that follow replay exactly.
+        planner, clock = self.planner, self.clock
+        left = self.budget.left(planner.asked, clock.elapsed, planner.closing_rounds, clock.length)
+        planner.tuner.expect(left)
+        planner.proving = bool(planner.closing_rounds and (self.budget.endless or self.job.hours))
+        self._log_events()
+        self._scribe.checkpoint(planner.state, facts)
+
+    def announce(self, **known: Any) -> None:
+        """Say how the steps stand."""
+        state, reason = self.planner.phase()
+        self._announce(*(("holding", OFF_HOURS) if self.resting else (state, reason)), **known)
+
+    def conclude(self, finished: bool, gain: Gain | None, applied: Config | None) -> None:
+        """Say that the run is over, with its closing confirmation and what it leaves set."""
+        self._closing = gain
+        self._announce("finished" if finished else "stopped", None, fresh=True, applied=applied)
+
+    def _announce(self, state: Phase, reason: str | None, **known: Any) -> None:
         planner = self.planner
-        planner.tuner.expect(self.budget.left(planner.asked, self.elapsed, planner.closing_rounds))
-        self._writer.commit(checkpoint={**self.planner.state(), "round": self._rounds}, **facts)
-        now = time.monotonic()
-        self._next_checkpoint = now + max(_CHECKPOINT_SECONDS, (now - began) / _CHECKPOINT_COST)
+        self._herald.monitor(self.job)
+        self._herald.tell(state, reason, steps=planner.steps, outcomes=planner.outcomes, **known)
 
-    def _record_arms(self) -> None:
-        if (added := len(self.space) - len(self._clusters)) > 0:
-            now = self.planner.tuner.clusters
-            for arm in np.flatnonzero(now != np.append(self._clusters, [-1] * added)).tolist():
-                self._writer.set_arm(arm, int(now[arm]), self.space[arm])
-            self._clusters = now
+    def _survey(self) -> Status:
+        self._best, gain = standing(self.planner, self._closing)
+        return status_of(self.planner, self.metric, self.run_dir, self._best, gain)
 
-    def _show(self, confirming: bool) -> None:
-        began = time.monotonic()
-        if self.progress is not None:
-            steps, elapsed = self.planner.steps, self.elapsed
-            fraction = self.budget.fraction(steps, elapsed)
-            standing = fraction, self.metric, self.planner.best(), self._changes
-            knobs = self.baseline, self.space.units
-            self.progress(Progress(self.run_dir, confirming, steps, elapsed, *standing, *knobs))
-        now = time.monotonic()
-        self._next_progress = now + max(_PROGRESS_SECONDS, (now - began) / _CHECKPOINT_COST)
+    def _show(self, status: Status) -> None:
+        if self.progress is not None and status.state not in ("finished", "stopped"):
+            steps, elapsed = status.steps, self.elapsed
+            head = self.run_dir, self._scribe.last_kind == "confirm", steps, elapsed
+            middle = self.budget.fraction(steps, elapsed), self.metric, self._best
+            knobs = self._scribe.changes, self.baseline, status.knob_units
+            self.progress(Progress(*head, *middle, *knobs, status))

@@ -1,14 +1,16 @@
 """One round on one system: apply, settle, measure."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
-from abob_core.errors import NoMeasurement, Refused
+from abob_core.errors import AbobError, NoMeasurement, Refused, SystemDown
 from abob_core.learn.observation import Observation
 from abob_core.learn.trials import Trial
+from abob_core.run.judge import Misnamed
 from abob_core.run.live import LiveSystem
-from abob_core.run.session import TooManyFailures
+from abob_core.run.session import Session, TooManyFailures
 from abob_core.safety.transaction import Interference
 from abob_core.space.values import Config
 
@@ -31,36 +33,53 @@ def observe(system: System, trial: Trial) -> Observation:
     try:
         system.apply(trial)
         system.settle()
-        return system.measure()
-    except Refused as error:
-        return Observation("refused", detail=str(error))
+        seen = system.measure()
+    except (Refused, SystemDown) as error:
+        seen = Observation("refused", detail=str(error), down=isinstance(error, SystemDown))
     except NoMeasurement as error:
-        return Observation("missing", detail=str(error))
+        seen = Observation("missing", detail=str(error))
+    if isinstance(system, LiveSystem):
+        system.pace(seen)
+    return seen
+
+
+def may_be_outage(error: Exception) -> bool:
+    """Say whether an error that ended a round, and the run, may mean that the system went down."""
+    return not isinstance(error, Interference | Misnamed)
 
 
 class ThisHost:
     """The `Hosts` of a run that tunes a system from this process."""
 
-    def __init__(self, system: System, checks: Sequence[Trial]) -> None:
-        self._system = system
-        self._checks = list(checks)
+    def __init__(self, system: System, session: Session) -> None:
+        self._system, self._session = system, session
+        self._checks = session.planner.checks(None)
 
     def run(
-        self, more: Callable[[], bool], take: Callable[[], Sequence[Trial]]
+        self, more: Callable[[], bool], take: Callable[[str | None], Sequence[Trial]]
     ) -> Iterator[tuple[int, Trial, Observation]]:
         """Run one trial after another."""
         while self._checks:
-            trial = self._checks.pop(0)
+            self._session.begin(trial := self._checks.pop(0))
             yield -1, trial, observe(self._system, trial)
         for number in itertools.takewhile(lambda _: more(), itertools.count()):
-            for trial in take():
+            for trial in take(None):
+                self._session.begin(trial)
                 try:
                     seen = observe(self._system, trial)
-                except Interference as error:
-                    if trial.id >= 0:
-                        yield number, trial, Observation("discarded", detail=str(error))
+                except Exception as error:
+                    self._note_last(trial, error)
                     raise
                 yield number, trial, seen
+
+    def _note_last(self, trial: Trial, error: Exception) -> None:
+        """Log a step that ends in an error. An arm that has run cleanly is hardly its cause."""
+        session, detail = self._session, str(error) or type(error).__name__
+        with contextlib.suppress(AbobError):
+            if trial.id >= 0 and isinstance(error, Interference):
+                session.tell(trial, Observation("discarded", detail=detail))
+            elif may_be_outage(error) and not session.simulated and session.planner.risky(trial):
+                session.tell(trial, Observation("refused", detail=detail, down=True), certain=True)
 
     def dismiss(self, host: str | None, error: TooManyFailures) -> None:
         """End the run."""

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from abob_core.errors import AbobError
-from abob_core.job.job import Job
+from abob_core.job.guards import amended
+from abob_core.job.job import Job, check_settings
 from abob_core.learn.clusters import cluster_counts
 from abob_core.learn.seeds import fresh_seed
 from abob_core.plugin.registry import Registry, load_registry
@@ -17,13 +18,16 @@ from abob_core.plugin.system_protocols import Metric, Simulation
 from abob_core.run.callbacks import Callbacks
 from abob_core.run.connection import Connection, open_site, warn_of_unused
 from abob_core.run.executor import carry_out
+from abob_core.run.herald import Progress
+from abob_core.run.judge import Judge
 from abob_core.run.live import LiveSystem
 from abob_core.run.orchestrator import Orchestrator
 from abob_core.run.planner_setup import tuned_part
 from abob_core.run.result import Result, read_result
-from abob_core.run.session import Progress, Session
+from abob_core.run.session import Session
 from abob_core.run.simulated import SimulatedSystem
 from abob_core.run.this_host import ThisHost
+from abob_core.runlog.reader import RunLog
 from abob_core.runlog.writer import new_run_dir
 from abob_core.safety.adapter_builder import applier_plugin
 from abob_core.safety.signals import Interrupts
@@ -31,6 +35,12 @@ from abob_core.space.datatypes import State
 from abob_core.space.notation import show_config
 from abob_core.space.space import Space
 from abob_core.space.values import Config
+
+AMENDABLE = (
+    *("guards", "constraints", "max_changes", "max_step", "max_failures", "max_hold", "hours"),
+    *("metrics_file", "metrics_port", "metrics_host"),
+)
+"""The keys of a job that a resumed run may change."""
 
 
 def tune(
@@ -94,12 +104,14 @@ def resume(
     progress: Callable[[Progress], None] | None = None,
     registry: Registry | None = None,
     where: Callable[[Config], bool] | None = None,
+    **changes: Any,
 ) -> Result:
     """Go on with a run that was stopped or killed, for `steps` or `duration` more.
 
     With neither, it uses up what is left of its budget. `keep` adds that to the job, for this
     time. A run that was started with `apply` and `measure` needs them again. One whose
-    space had a `where` needs that again to go on growing.
+    space had a `where` needs that again to go on growing. `changes` are new guards, limits,
+    hours or monitoring, as keys of a job, which hold from now on.
     """
     registry = registry or load_registry()
     more = Job.parse({"steps": steps, "duration": duration, "keep": keep}, registry)
@@ -111,6 +123,8 @@ def resume(
                 f"the run in {session.run_dir} is one of `abob {session.driver['command']}`; "
                 "go on with `abob resume`"
             )
+        amend(session, changes, registry)
+        job = session.job
         if result := prolong(session, more, registry):
             return result
         if session.planner.tuner.lacks_where:
@@ -146,8 +160,28 @@ def _run_here(
     interrupts: Interrupts,
     simulation: Simulation | None,
 ) -> Result:
-    host = ThisHost(system, session.planner.checks(None))
+    host = ThisHost(system, session)
     return carry_out(session, Orchestrator(session, host, interrupts), interrupts, simulation)
+
+
+def amend(session: Session, settings: Mapping[str, Any], registry: Registry) -> None:
+    """Have a run go on with new values of those keys of its job that may change."""
+    values = check_settings(settings, registry, Path(), {})
+    if fixed := [name for name, v in values.items() if name not in AMENDABLE and v != {}]:
+        raise AbobError(f"a run cannot change its {fixed[0]}; start a new one with learn_from")
+    changes = {name: values[name] for name in AMENDABLE if name in values}
+    if "guards" in changes:
+        changes["guards"] = amended(session.job.guards, changes["guards"])
+        with RunLog(session.run_dir, check=False) as log:
+            last = "id = (SELECT max(id) FROM rounds WHERE outcome = 'ok')"
+            for past in log.rounds(last):
+                names = [*past.metrics, *(metric.name for metric in log.metrics)]
+                Judge(session.metric.name, changes["guards"]).check_names(dict.fromkeys(names))
+    if "constraints" in changes:
+        rules = (*session.job.constraints, *changes["constraints"])
+        changes["constraints"] = tuple(dict.fromkeys(rules))
+    if changes:
+        session.amend(changes)
 
 
 def prolong(session: Session, more: Job, registry: Registry) -> Result | None:
@@ -166,6 +200,8 @@ def prolong(session: Session, more: Job, registry: Registry) -> Result | None:
 def new_job(job: Job, registry: Registry) -> Job:
     """Check what can be checked at once, and give the job its seed and its folder."""
     job.check_learner(registry)
+    if job.metrics_file is not None and not os.access(job.metrics_file.parent, os.W_OK):
+        raise AbobError(f"metrics_file: there is no writable folder {job.metrics_file.parent}")
     seed = fresh_seed() if job.seed is None else job.seed
     return replace(job, seed=seed, run_dir=new_run_dir(job.run_dir))
 

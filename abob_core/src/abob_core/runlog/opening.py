@@ -74,6 +74,7 @@ def _begin(folder: Path, parameters: str, locking: str = "NORMAL") -> sqlite3.Co
     connection = sqlite3.connect(address, _LOCK_WAIT, isolation_level=None, uri=True)
     try:
         connection.execute(f"PRAGMA locking_mode = {locking}")
+        connection.execute("PRAGMA temp_store = MEMORY")
         connection.execute("BEGIN")
         # SQLite opens the WAL, and fixes what the transaction sees, only at the first read.
         connection.execute("PRAGMA schema_version")

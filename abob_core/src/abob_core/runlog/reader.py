@@ -15,10 +15,12 @@ from abob_core.plugin.system_protocols import Metric
 from abob_core.runlog.opening import failing_disk_named, open_snapshot
 from abob_core.runlog.schema import (
     APPLICATION_ID,
+    AS_IF_UPGRADED,
     DATABASE,
     FORMAT,
     STEPS,
     Event,
+    InForce,
     Round,
     damaged,
     reading,
@@ -32,19 +34,22 @@ _JSON = [_COLUMNS.index(name) for name in ("config", "effective", "metrics")]
 
 
 class RunLog:
-    """A run as it stood when it was opened. Close it, or use it as a context manager."""
+    """A run as it stood when it was opened. Close it, or use it as a context manager.
 
-    def __init__(self, run_dir: str | os.PathLike[str]) -> None:
+    `check` reads the whole file for damage. Without it, only what is read is checked.
+    """
+
+    def __init__(self, run_dir: str | os.PathLike[str], *, check: bool = True) -> None:
         self.folder = Path(os.path.abspath(run_dir))
         with failing_disk_named(self.folder):
             self._connection = open_snapshot(self.folder)
             try:
-                self._check()
+                self._check(check)
             except AbobError:
                 self.close()
                 raise
 
-    def _check(self) -> None:
+    def _check(self, whole: bool) -> None:
         if self._one("PRAGMA application_id") != APPLICATION_ID:
             raise damaged(self.folder, f"{DATABASE} is not a run log")
         if (version := self._one("PRAGMA user_version")) > FORMAT:
@@ -52,8 +57,10 @@ class RunLog:
                 f"the run in {self.folder} is from a newer version of abob (format {version}, "
                 f"where this one reads up to {FORMAT}); upgrade abob"
             )
-        if (verdict := self._one("PRAGMA quick_check(1)")) != "ok":
+        if whole and (verdict := self._one("PRAGMA quick_check(1)")) != "ok":
             raise damaged(self.folder, " ".join(verdict.split()))
+        for statement in AS_IF_UPGRADED if version < 2 else ():
+            self._one(statement)
 
     def close(self) -> None:
         """Let go of the database."""
@@ -132,8 +139,19 @@ class RunLog:
                     row[place] = row[place] and json.loads(row[place])
                 yield Round(*row)
 
+    def outcomes(self) -> dict[str, int]:
+        """Count the steps by their outcome."""
+        rows = self.query(f"SELECT outcome, count(*) FROM rounds WHERE {STEPS} GROUP BY outcome")
+        return {row[0]: row[1] for row in rows}
+
+    def in_force(self) -> list[InForce]:
+        """Return the trials that were logged before they were applied, and have not ended."""
+        rows = self.query("SELECT host, trial, arm, config, role, boot FROM in_force")
+        with reading(self.folder):
+            return [InForce(h or None, t, a, json.loads(c), r, b) for h, t, a, c, r, b in rows]
+
     def events(self) -> list[Event]:
-        """Return what the bandits reported."""
+        """Return what the bandits and the planner reported."""
         rows = self.query("SELECT step, time, kind, details FROM events ORDER BY rowid")
         with reading(self.folder):
             return [Event(step, time, kind, json.loads(text)) for step, time, kind, text in rows]

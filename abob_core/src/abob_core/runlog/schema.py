@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Literal, TypeAlias
 
 from abob_core.errors import AbobError
-from abob_core.learn.observation import Outcome
+from abob_core.learn.observation import Outcome, Role
 from abob_core.space.datatypes import State
 from abob_core.space.values import Config
 
 FORMAT = 2
-"""Format 1 has the same tables, but its arms never grow, and its job has no rules."""
+"""In format 1 the arms never grow, the job has no rules, and `UPGRADE` is still to be done."""
 APPLICATION_ID = int.from_bytes(b"abob")
 DATABASE = "run.db"
 TABLES = """
@@ -28,6 +28,20 @@ CREATE TABLE rounds (
 );
 CREATE TABLE events (step INTEGER NOT NULL, time REAL NOT NULL, kind TEXT NOT NULL, details TEXT);
 """
+UPGRADE = """
+ALTER TABLE rounds ADD role TEXT;
+ALTER TABLE rounds ADD workload INTEGER;
+CREATE TABLE in_force (
+    host TEXT PRIMARY KEY, trial INTEGER, arm INTEGER, config TEXT NOT NULL, role TEXT, boot TEXT
+);
+PRAGMA user_version = 2;
+"""
+"""Takes the tables from format 1 to 2. A writer does it with its first commit."""
+AS_IF_UPGRADED = (
+    "CREATE TEMP VIEW rounds AS SELECT *, NULL AS role, NULL AS workload FROM main.rounds",
+    "CREATE TEMP TABLE in_force (host, trial, arm, config, role, boot)",
+)
+"""Lets a reader see format 1 as 2, and leave the file as it is."""
 STEPS = "kind IN ('tune', 'baseline')"
 """Selects the rounds that `--steps` counts."""
 
@@ -58,11 +72,27 @@ class Round:
     metrics: dict[str, float]
     detail: str
     host: str | None
+    role: Role | None = None
+    workload: int | None = None
+    """Its number, in a run with context."""
+
+
+@dataclass(frozen=True, slots=True)
+class InForce:
+    """A trial that was about to be applied, and has no round yet."""
+
+    host: str | None
+    trial: int | None
+    arm: int | None
+    config: Config
+    role: Role | None
+    boot: str
+    """Identifies the boot of the host that keeps the log."""
 
 
 @dataclass(frozen=True)
 class Event:
-    """Something that a bandit reported, such as a change of workload."""
+    """Something that a bandit or the planner reported, such as a change of workload."""
 
     step: int
     time: float
@@ -98,9 +128,9 @@ def reading(folder: Path) -> Iterator[None]:
             raise AbobError(
                 f"cannot read the run in {folder}: {_OBSTACLES[code]} ({error})"
             ) from error
-        lost = str(error).partition("no such table: ")[2]
+        lost = str(error).partition("no such table: ")[2].removeprefix("main.")
         faulty = code == sqlite3.SQLITE_ERROR or isinstance(error, sqlite3.ProgrammingError)
-        if faulty and f"CREATE TABLE {lost} (" not in TABLES:
+        if faulty and f"CREATE TABLE {lost} (" not in TABLES + UPGRADE:
             raise AbobError(f"cannot query the run in {folder}: {error}") from error
         raise damaged(folder, error) from error
     except (ValueError, LookupError, TypeError) as error:

@@ -4,13 +4,14 @@ import contextlib
 import fcntl
 import os
 import sqlite3
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from abob_core.errors import AbobError
 from abob_core.runlog.folders import can_create, state_folder, unique_name
-from abob_core.runlog.schema import APPLICATION_ID, DATABASE, FORMAT, TABLES, encode
+from abob_core.runlog.schema import APPLICATION_ID, DATABASE, TABLES, UPGRADE, InForce, encode
 from abob_core.space.datatypes import Labels
 from abob_core.space.space import Space
 
@@ -33,6 +34,25 @@ def new_run_dir(named: Path | None) -> Path:
     return folder
 
 
+def is_running(folder: Path) -> bool:
+    """Say whether a process has the run open for writing."""
+    try:
+        lock = os.open(folder / _LOCK, os.O_RDONLY | os.O_NOFOLLOW)
+    except OSError:
+        return False
+    try:
+        return not _take(lock, fcntl.LOCK_SH)
+    finally:
+        os.close(lock)
+
+
+def _take(lock: int, how: int) -> bool:
+    with contextlib.suppress(BlockingIOError):
+        fcntl.flock(lock, how | fcntl.LOCK_NB)
+        return True
+    return False
+
+
 class RunWriter:
     """Holds the folder's lock, and adds to its database."""
 
@@ -42,14 +62,18 @@ class RunWriter:
         self._rounds: list[Sequence[Any]] = []
         self._events: list[Sequence[Any]] = []
         self._arms: list[Sequence[Any]] = []
+        self._facts: dict[str, Any] = {}
+        self._in_force: list[tuple[str, Sequence[Any]]] = []
         with self._writing():
             folder.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(folder / _LOCK, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(self._lock)
-            raise AbobError(f"the run in {folder} is still going; stop it first") from None
+        # `is_running` holds the lock for an instant.
+        for wait in (0, 0.01, 0.05, 0.25):
+            time.sleep(wait)
+            if _take(self._lock, fcntl.LOCK_EX):
+                return
+        os.close(self._lock)
+        raise AbobError(f"the run in {folder} is still going; stop it first")
 
     def create(self, facts: Mapping[str, Any], space: Space, clusters: Labels) -> None:
         """Write a new database. It appears whole or not at all."""
@@ -61,7 +85,7 @@ class RunWriter:
                 with contextlib.closing(sqlite3.connect(draft)) as connection:
                     connection.executescript(
                         f"PRAGMA journal_mode = MEMORY; PRAGMA application_id = {APPLICATION_ID};"
-                        f"PRAGMA user_version = {FORMAT}; BEGIN; {TABLES}"
+                        f"BEGIN; {TABLES} {UPGRADE}"
                     )
                     arms = zip(
                         range(len(space)), clusters.tolist(), map(encode, space), strict=True
@@ -87,28 +111,53 @@ class RunWriter:
         """Queue a row of `events`."""
         self._events.append((step, time, kind, encode(details)))
 
-    def commit(self, **facts: Any) -> None:
-        """Write all that is queued, and these facts, in one transaction."""
+    def set_fact(self, name: str, value: Any) -> None:
+        """Queue a row of `facts`."""
+        self._facts[name] = value
+
+    def begin(self, trial: InForce) -> None:
+        """Queue a row of `in_force`. A lone host's has the name ''."""
+        row = trial.host or "", trial.trial, trial.arm, encode(trial.config), trial.role, trial.boot
+        self._in_force.append(("REPLACE INTO in_force VALUES (?, ?, ?, ?, ?, ?)", row))
+
+    def end(self, host: str | None) -> None:
+        """Queue the removal of a host's row of `in_force`."""
+        self._in_force.append(("DELETE FROM in_force WHERE host = ?", [host or ""]))
+
+    def end_all(self) -> None:
+        """Queue the removal of every row of `in_force`."""
+        self._in_force.append(("DELETE FROM in_force", []))
+
+    def _connect(self) -> sqlite3.Connection:
+        if self._connection is None:
+            self._connection = sqlite3.connect(self.folder / DATABASE, 30, check_same_thread=False)
+            if self._connection.execute("PRAGMA user_version").fetchone()[0] < 2:
+                self._connection.executescript(f"BEGIN; {UPGRADE} COMMIT;")
+        return self._connection
+
+    def commit(self, sync: bool = False) -> None:
+        """Write all that is queued, in one transaction.
+
+        It survives any death of the process, and with `sync` that of the host too.
+        """
         with self._writing():
-            if self._connection is None:
-                self._connection = sqlite3.connect(
-                    self.folder / DATABASE, 30, check_same_thread=False
-                )
-                # A commit then survives any death of the process, without an fsync of its own.
-                self._connection.execute("PRAGMA synchronous = NORMAL")
-            with self._connection as connection:
-                connection.executemany(
-                    f"INSERT INTO rounds VALUES (NULL{', ?' * 15})", self._rounds
-                )
+            self._connect().execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
+            with self._connect() as connection:
+                if self._rounds:
+                    columns = ", ?" * len(self._rounds[0])
+                    connection.executemany(
+                        f"INSERT INTO rounds VALUES (NULL{columns})", self._rounds
+                    )
+                for statement in self._in_force:
+                    connection.execute(*statement)
                 if self._arms:
                     connection.executemany("REPLACE INTO arms VALUES (?, ?, ?)", self._arms)
                 if self._events:
                     connection.executemany("INSERT INTO events VALUES (?, ?, ?, ?)", self._events)
-                if facts:
-                    _store(connection, facts)
-        self._rounds.clear()
-        self._events.clear()
-        self._arms.clear()
+                if self._facts:
+                    _store(connection, self._facts)
+        for queue in (self._rounds, self._events, self._arms, self._facts, self._in_force):
+            queue.clear()
 
     def close(self) -> None:
         """Close the database and release the folder."""

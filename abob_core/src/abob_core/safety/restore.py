@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, cast
@@ -12,6 +12,7 @@ from abob_core.errors import AbobError
 from abob_core.job.job import Job
 from abob_core.plugin.registry import Registry, load_registry
 from abob_core.plugin.system_protocols import Applier
+from abob_core.runlog.outage import note_outage
 from abob_core.runlog.schema import DATABASE
 from abob_core.safety.adapter_builder import build_applier, entered
 from abob_core.safety.host_identity import here
@@ -66,16 +67,27 @@ def restore(
     return results
 
 
-def warn_of_stranded() -> None:
-    """Warn of the journals that dead runs left, since their systems may still be mis-tuned."""
+def _journals() -> Iterator[Journal]:
     for path in journal_paths():
         with contextlib.suppress(FileNotFoundError, AbobError):
-            if not in_use((journal := Journal.read(path)).keys):
+            yield Journal.read(path)
+
+
+def warn_of_stranded() -> None:
+    """Warn of the journals that dead runs left, since their systems may still be mis-tuned."""
+    for journal in _journals():
+        with contextlib.suppress(AbobError):
+            if not in_use(journal.keys):
                 _log.warning(
                     "the run in %s may have left %s mis-tuned; run `abob restore`",
                     journal.job.get("run_dir"),
                     ", ".join(entry.name for entry in journal.entries[:8]),
                 )
+
+
+def stranded(run_dir: Path) -> bool:
+    """Say whether a run has a journal that is still to be undone."""
+    return any(_belongs(journal, run_dir) for journal in _journals())
 
 
 def _belongs(journal: Journal, run_dir: Path) -> bool:
@@ -105,6 +117,9 @@ def undo(journal: Journal, locks: Locks, registry: Registry) -> Restoration:
             )
         else:
             due.append(entry)
+    run_dir = Path(journal.job.get("run_dir") or "/")
+    if now.same_host(then) and now.boot != then.boot:
+        note_outage(run_dir, "the host went down")
     if due:
         failed |= _write(journal, due, registry)
     if threat:

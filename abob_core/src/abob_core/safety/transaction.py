@@ -6,7 +6,7 @@ import time
 from collections.abc import Mapping
 from typing import Any, Self
 
-from abob_core.errors import AbobError, Refused
+from abob_core.errors import AbobError, Refused, SystemDown
 from abob_core.plugin.system_protocols import Applier, Snapshots
 from abob_core.safety.originals import put_back, read_knobs, show_failures, snapshot
 from abob_core.safety.protection import Protection
@@ -63,7 +63,11 @@ class Transaction:
         """Raise `Interference` if a setting is not as we left it. The new value then stays."""
         if self._expected is None:
             return
-        now = snapshot(self._applier)
+        try:
+            now = snapshot(self._applier)
+        except SystemDown:
+            self.forget()
+            raise
         theirs = {name: now[name] for name in now if now[name] != self._expected.get(name)}
         self._expected, self._fresh_until = now, time.monotonic() + _FRESH
         if theirs:
@@ -76,6 +80,10 @@ class Transaction:
                 f"someone else changed {changes}, so the run stopped and left that alone; "
                 "stop the other writer, then resume"
             )
+
+    def forget(self) -> None:
+        """Expect nothing of the knobs until the next write: a restart may reset them."""
+        self._expected = None
 
     def keep(self, config: Mapping[str, Any]) -> None:
         """Leave this configuration in place for good."""

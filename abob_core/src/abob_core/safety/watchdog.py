@@ -16,6 +16,7 @@ from pathlib import Path
 
 from abob_core.errors import AbobError
 from abob_core.plugin.registry import load_registry
+from abob_core.runlog.outage import note_outage
 from abob_core.safety.journal import Journal
 from abob_core.safety.locks import Locks
 from abob_core.safety.originals import show_failures
@@ -106,6 +107,8 @@ def main() -> None:
                 break
     with contextlib.suppress(OSError):
         if result.failed:
+            reason = "the tuner died, and the system was out of reach"
+            note_outage(Path(journal.job.get("run_dir") or "/"), reason)
             outcome = f"{show_failures(result.failed, result.originals)}; run `abob restore`"
             print(f"abob: the tuner died, and its watchdog {outcome}", file=sys.stderr)
         elif result.restored:

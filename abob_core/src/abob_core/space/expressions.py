@@ -4,6 +4,7 @@ They are read by the small grammar here, and never run as Python.
 """
 
 import contextlib
+import math
 import operator
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -56,6 +57,19 @@ class Condition:
             return False
 
 
+@dataclass(frozen=True)
+class Formula:
+    """A calculation that was read."""
+
+    evaluate: Evaluate
+
+    def __call__(self, values: Mapping[str, Any]) -> float | None:
+        """Return its result for these values, or None where it has no finite one."""
+        with contextlib.suppress(_Undefined, ArithmeticError):
+            return result if math.isfinite(result := float(self.evaluate(values))) else None
+        return None
+
+
 class Parser:
     """Reads one text from left to right. A known name is one word, whatever it is made of."""
 
@@ -77,10 +91,16 @@ class Parser:
 
     def condition(self) -> Condition:
         """Read all the rest."""
-        term = self._either()
+        return Condition(_truth(self._last(self._either())))
+
+    def formula(self) -> Formula:
+        """Read all the rest, as arithmetic."""
+        return Formula(_number(self._last(self._sum())))
+
+    def _last(self, term: _Term) -> _Term:
         if self._tokens:
             raise _unexpected(self._tokens[-1][1])
-        return Condition(_truth(term))
+        return term
 
     def _either(self) -> _Term:
         return self._joined("or", any, lambda: self._joined("and", all, self._negation))

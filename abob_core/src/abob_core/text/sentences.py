@@ -1,8 +1,12 @@
 """A result in words, the same in the terminal and in a report."""
 
+from collections.abc import Mapping
+
 from abob_core.learn.gain import Gain
 from abob_core.run.result import Result
+from abob_core.run.status import Status
 from abob_core.space.notation import show_amount, show_config
+from abob_core.space.values import Config
 
 
 def _size(gain: Gain, result: Result, method: str = "") -> str:
@@ -33,7 +37,7 @@ def describe_gain(result: Result) -> str:
     if result.gain is None:
         why = "there was no complete confirmation" if result.finished else "the run is unfinished"
         return f"The gain is not confirmed: {why}."
-    size = _size(result.gain, result, "geometric mean; ")
+    size = _size(result.gain, result, "median; " if result.anytime else "geometric mean; ")
     if result.baseline_breaches and result.gain.verdict != "better":
         return (
             f"No gain was detected, but the baseline breached a guard. Within the guards: {size}."
@@ -52,6 +56,55 @@ def describe_unchanged(result: Result) -> str | None:
     if rest == 1:
         return "The 1 other knob stays at its baseline."
     return f"The {rest} other knobs stay at their baseline."
+
+
+def _changes(config: Config | None, baseline: Config | None, units: Mapping[str, str]) -> str:
+    """Name a configuration by the knobs that it changes."""
+    if config is None:
+        return "none"
+    changed = {name: value for name, value in config.items() if value != (baseline or {}).get(name)}
+    return show_config(changed, units) or "the baseline"
+
+
+def _exclusions(result: Result) -> list[str]:
+    lines = []
+    for banned in result.banned:
+        shown = _changes(banned.config, result.baseline, result.knob_units)
+        lines.append(
+            f"The system went down under {shown}, which was not tried again: {banned.reason}."
+        )
+    if (other := result.passed_over) is not None and other.value is not None:
+        shown = _changes(other.config, result.baseline, result.knob_units)
+        amount = show_amount(other.value, result.units.get(result.metric, ""))
+        lines.append(
+            f"Passed over, though its {result.metric} was {amount}: {shown}, as {other.reason}."
+        )
+    return lines
+
+
+def describe_state(status: Status) -> str:
+    """Say what a run is doing, and why."""
+    return f"{status.state} ({status.reason})" if status.reason else status.state
+
+
+def describe_standing(status: Status) -> dict[str, str]:
+    """Say what a run has applied, found and gained so far, each under its label."""
+    facts, usual = {}, (status.baseline, status.knob_units)
+    if status.applied is not None:
+        facts["applied"] = _changes(status.applied, *usual)
+    facts["best so far"] = _changes(status.best, *usual)
+    if status.best_value is not None:
+        amount = f"{status.metric} {show_amount(status.best_value, status.unit)}".strip()
+        facts["best so far"] += f" ({amount})"
+    proof = status.confirmed
+    proven = "confirmed" if proof is not None and proof.verdict == "better" else "not confirmed"
+    if status.gain is not None:
+        facts["gain so far"] = f"{status.gain:.2f} times the baseline, {proven}"
+    elif proof is not None:
+        facts["gain so far"] = (
+            f"a difference of {show_amount(proof.difference, status.unit)}, {proven}"
+        )
+    return facts
 
 
 def describe_run(result: Result) -> list[str]:
@@ -74,6 +127,10 @@ def describe_run(result: Result) -> list[str]:
             f"Regret, summed over the rounds: {fixed} against the best fixed configuration, "
             f"{dynamic} against the best of each moment."
         )
+    for number, workload in enumerate(result.workloads if len(result.workloads) > 1 else ()):
+        signals = ", ".join(f"{k} {show_amount(v)}" for k, v in workload.signals.items())
+        best = _changes(workload.best, result.baseline, result.knob_units)
+        lines.append(f"Best for workload {number} ({signals}; {workload.rounds:,} rounds): {best}.")
     if result.changes:
         lines.append(f"Changes of workload detected: {result.changes}.")
     names = {"breach": "breached a guard", "refused": "failed", "missing": "gave no measurement"}
@@ -83,6 +140,9 @@ def describe_run(result: Result) -> list[str]:
         if outcome != "ok"
     ]:
         lines.append(f"Of {result.steps:,} rounds, {', '.join(trouble)}.")
+    if result.held:
+        lines.append(f"{result.held:,} rounds were held, for an incident or outside the hours.")
+    lines += _exclusions(result)
     if result.baseline_breaches:
         lines.append(f"The baseline itself breached a guard (rounds: {result.baseline_breaches}).")
     if result.kept:

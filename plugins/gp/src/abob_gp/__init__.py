@@ -6,9 +6,9 @@ from abob_core import Bandit, BanditContext, BanditPlugin, hookimpl
 
 
 def _gp(context: BanditContext) -> Bandit:
-    from abob_gp.learner import Learner
+    from abob_gp.workloads import PerWorkload
 
-    return Learner(context)
+    return PerWorkload(context)
 
 
 def _auto(context: BanditContext) -> Bandit:

@@ -1,7 +1,7 @@
 """The model, with an adversarial hierarchy that takes over where it earns more."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 from abob_core import (
@@ -14,8 +14,7 @@ from abob_core import (
     State,
     TracksPending,
 )
-from abob_gp.learner import Learner
-from abob_gp.search.search import Search
+from abob_gp.workloads import PerWorkload
 
 _NET = "tsallis-drift"
 _HEAD_START = 30
@@ -37,8 +36,7 @@ class Auto:
 
     def __init__(self, context: BanditContext) -> None:
         self._random = context.rng.random
-        self._context = context
-        self._model: Learner | Search = Learner(context)
+        self._model = PerWorkload(context)
         try:
             self._net = context.hierarchy(_NET, _NET)
         except AbobError as error:
@@ -49,18 +47,29 @@ class Auto:
 
     def growing(self, domain: Domain) -> Self:
         """Let the model search the whole space, and the hierarchy take in its arms."""
-        self._model, self._net = Search(self._context, domain), domain.hierarchy(_NET, _NET)
+        self._model, self._net = self._model.growing(domain), domain.hierarchy(_NET, _NET)
         return self
 
     def contributions(self, arm: int) -> Mapping[str, float]:
         """Return what the model makes of each changed knob."""
-        return self._model.contributions(arm) if isinstance(self._model, Search) else {}
+        return self._model.contributions(arm)
+
+    def enter(self, workload: int) -> None:
+        """Let the model know the workload. The net is the same for all."""
+        self._model.enter(workload)
+
+    def recall(self, rounds: Sequence[tuple[int, Feedback]]) -> None:
+        """Give the model an earlier run as a prior."""
+        self._model.recall(rounds)
+
+    def rejudge(self, rounds: Sequence[tuple[int, Feedback]]) -> None:
+        """Have the model judge harm anew."""
+        self._model.rejudge(rounds)
 
     def choose(self, allowed: Mask | None) -> Decision:
         """Let the net or the model pick an arm. In a search, the net keeps to safe ones."""
         netted = self._random() < self._share
-        if netted and isinstance(self._model, Search):
-            safe = self._model.safe(allowed)
+        if netted and self._model.searching and (safe := self._model.safe(allowed)) is not None:
             netted, allowed = (True, safe) if safe.any() else (False, allowed)
         if not netted:
             own = self._model.choose(allowed)

@@ -23,7 +23,7 @@ _SD_UNIT = 0.6
 
 
 def relate(
-    data: Sample, seen: Features, kernel: Kernel, correlations: Array
+    data: Sample, seen: Features, kernel: Kernel, correlations: Array, changed: bool = True
 ) -> tuple[Array, float]:
     """Return `correlations`, the segments' correlations, and the last segment's unit, judged anew.
 
@@ -57,8 +57,8 @@ def relate(
         covariance = sizes[parent] ** 2 * own + rest - tie.T @ tie + _LEVEL_SLACK * kernel.level
         scores.append(_log_density(gaps, covariance))
     odds = np.tile(_ODDS, last)
-    # A change was detected, so the workload just before is the least likely to be this one.
-    odds[-1] *= 0.1
+    # If a change was detected, the workload just before is the least likely to be this one.
+    odds[-1] *= 0.1 if changed else 1.0
     chances = _chances(odds, np.array(scores)).reshape(last, -1)
     shares = chances @ _LIKENESSES
     judged = correlations.copy()

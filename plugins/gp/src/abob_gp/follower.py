@@ -1,12 +1,13 @@
 """What a measurement means: a value, an outlier, a failure or a change of workload."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, field
 from functools import cache
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from abob_core import BanditContext, Decision, Feedback, Mask, State
@@ -17,6 +18,9 @@ from abob_gp.warp import Warp
 
 M = TypeVar("M", bound=History)
 _CALM = 2
+"""Decisions in a row that may find no challenger, before looking gets rarer."""
+_FITS = 3
+"""Of the kernel, on an earlier run. One fit takes only a few steps."""
 _ODD = 2.5
 """A measurement this many deviations off is checked at once. Noise gives one round in 80."""
 
@@ -163,6 +167,64 @@ class Follower(ABC, Generic[M]):
     def _after_change(self) -> list[int]:
         """Return the arms to measure first under a new workload."""
         return []
+
+    @property
+    def rounds(self) -> int:
+        """How many rounds it has learnt from."""
+        return self._model.now
+
+    def inherit(self, parent: Self) -> None:
+        """Start a new workload with what another has shown of the metric's scale and noise."""
+        state = parent.state()
+        self._warp = Warp(**state["warp"])
+        self._detector = Detector({**state["detector"], "readings": []})
+        self._model.inherit(parent.history)
+        with one_thread():
+            self._refresh()
+
+    @property
+    def history(self) -> History:
+        """What it has measured."""
+        return self._model
+
+    @property
+    def warp(self) -> Warp:
+        """The scale of its measurements."""
+        return self._warp
+
+    def borrow(self, number: int, lender: Self) -> None:
+        """Use another workload's measurements, as far as they prove to be alike."""
+        if lender.warp == self._warp:
+            self._model.borrow(number, lender.history.lend())
+            with one_thread():
+                self._refresh()
+
+    def recall(self, rounds: Sequence[tuple[int, Feedback]]) -> None:
+        """Use an earlier run's rounds in the same way."""
+        model, values = self._model, [self._value(feedback) for _, feedback in rounds]
+        known = sorted((value for value in values if value is not None), key=abs)
+        # From the middle outwards, so that a wider warp gets a typical scale.
+        for value in known[len(known) // 2 :] + known:
+            if not self._warp.takes(value):
+                usual = [self._warp(v) for v in known if self._warp.takes(v)]
+                kept = model.measurements()
+                self._warp, warped = self._warp.widened(value, np.append(kept, usual))
+                model.rewrite(warped[: len(kept)])
+        warped = np.array([np.nan if value is None else self._warp(value) for value in values])
+        model.recall(np.array([arm for arm, _ in rounds]), warped)
+        with one_thread():
+            for _ in range(_FITS):
+                model.distrust()
+                self._refresh()
+
+    def rejudge(self, rounds: Sequence[tuple[int, Feedback]]) -> None:
+        """Forget all failures, and go by these rounds."""
+        self._failures = Failures([])
+        for arm, feedback in rounds:
+            self._failures.record(arm, feedback.value is None, 0, self._model.now)
+        self._model.refail([arm for arm, feedback in rounds if self._value(feedback) is None])
+        with one_thread():
+            self._refresh()
 
     def _noise(self) -> float:
         return self._detector.noise((NOISE_GUESS * self._model.unit) ** 2)

@@ -3,10 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from abob_core import Array, State
+from abob_core import Array, Labels, State
 from abob_gp.correlations import relate
 from abob_gp.fitting import Prior
 from abob_gp.kernel import Layout
@@ -26,10 +27,23 @@ _RESOLUTION = 0.003
 """The least noise, in units. With none, repeats would make the covariance singular."""
 _LEAST_UNIT, _UNIT_RANGE = 1e-9, 30.0
 """Bounds on a unit, and on its ratio to the present one, that keep the matrices sound."""
+_LIKENESS = 0.7
+"""The correlation of a borrowed segment with the others, until measurements show it."""
+
+
+class Loan(NamedTuple):
+    """The cells of one segment, with their noise and their unit."""
+
+    cells: Array
+    noise: float
+    unit: float
 
 
 class History(ABC):
-    """A segment is the time between two changes of workload. Subclasses add the predictions."""
+    """A segment is the time between two changes of workload. Subclasses add the predictions.
+
+    Earlier segments may also be borrowed, from another workload's history or from another run.
+    """
 
     floor: float
     """Values below this are taken as this."""
@@ -44,6 +58,8 @@ class History(ABC):
         self._weights = np.zeros(prior.size)
         self._start = self.now = 0
         self._unfitted = 0.0
+        self._lenders: list[int | None] = [None]
+        """For each segment, whose it is, unless it is this history's own."""
 
     @property
     def age(self) -> int:
@@ -108,6 +124,60 @@ class History(ABC):
             self._units[0] = max(spread(self._cells) or self.unit, _LEAST_UNIT)
         self._unfitted = len(cells)
 
+    def refail(self, arms: Sequence[int]) -> None:
+        """Take these arms, and no others, to have only failed. A refresh must follow."""
+        self._cells = cells = self._cells[self._cells[:, COUNT] > 0]
+        last = len(self._noises) - 1
+        unmeasured = np.setdiff1d(arms, cells[cells[:, SEGMENT] == last, ARM])
+        self._cells = np.vstack([cells, *([last, arm, self.now, 0, 0] for arm in unmeasured)])
+
+    def lend(self) -> Loan:
+        """Return the present segment."""
+        present = self._cells[:, SEGMENT] == len(self._noises) - 1
+        return Loan(self._cells[present], self.noise, self.unit)
+
+    def inherit(self, parent: "History") -> None:
+        """Start with another's kernel, noise and unit."""
+        self._weights = parent.weights.copy()
+        self._noises[-1], self._units[-1] = parent.noise, parent.unit
+
+    @property
+    def weights(self) -> Array:
+        """The kernel, as its prior writes it."""
+        return self._weights
+
+    def borrow(self, lender: int, loan: Loan) -> None:
+        """Take cells as an earlier segment, instead of the lender's last. A refresh must follow."""
+        if lender not in self._lenders:
+            if len(self._lenders) >= _SEGMENTS or not len(loan.cells):
+                return
+            self._lenders.insert(0, lender)
+            self._cells[:, SEGMENT] += 1
+            self._noises, self._units = np.append(0, self._noises), np.append(0, self._units)
+            row = _LIKENESS * self._correlations[0]
+            self._correlations = np.block([[1.0, row], [row[:, None], self._correlations]])
+        segment, cells = self._lenders.index(lender), loan.cells.copy()
+        cells[:, SEGMENT] = segment
+        cells[:, TIME] += self._start - 1 - cells[:, TIME].max(initial=-math.inf)
+        self._cells = np.vstack([cells, self._cells[self._cells[:, SEGMENT] != segment]])
+        self._noises[segment], self._units[segment] = loan.noise, loan.unit
+
+    def recall(self, arms: Labels, values: Array) -> None:
+        """Borrow an earlier run's values, with NaN for a failure. A refresh must follow."""
+        known = ~np.isnan(values)
+        cells = np.column_stack(
+            [0 * arms, arms, np.arange(len(arms)), known, np.nan_to_num(values)]
+        )
+        self._units[-1] = max(self._next_unit(spread(cells) or self.unit), _LEAST_UNIT)
+        steps = np.diff(values)[(np.diff(arms) == 0) & known[1:] & known[:-1]]
+        noise = (steps @ steps / 2 + (NOISE_GUESS * self.unit) ** 2) / (len(steps) + 1)
+        self._noises[-1] = noise = max(noise, (_RESOLUTION * self.unit) ** 2)
+        self.borrow(-len(self._lenders), Loan(cells, noise, self.unit))
+
+    def distrust(self) -> None:
+        """Have the next refresh fit the kernel again."""
+        self._unfitted = len(self._cells)
+
     def split(self, readings: Sequence[tuple[int, int, float]]) -> None:
         """Start a segment with these (time, arm, value). A refresh must follow."""
         last, self._start = len(self._noises), readings[0][0]
@@ -120,11 +190,13 @@ class History(ABC):
         self._units = np.append(self._units, self.unit)
         self._correlations = np.pad(self._correlations, (0, 1))
         self._correlations[-1, -1] = 1
+        self._lenders.append(None)
         if last >= _SEGMENTS or not sizes.all():
             # The segment with the fewest cells has the least to teach.
             gone = int(sizes[:-1].argmin() if sizes.all() else sizes.argmin())
             self._cells = self._cells[self._cells[:, SEGMENT] != gone]
             self._cells[:, SEGMENT] -= self._cells[:, SEGMENT] > gone
+            del self._lenders[gone]
             self._noises, self._units = np.delete(self._noises, gone), np.delete(self._units, gone)
             self._correlations = np.delete(np.delete(self._correlations, gone, 0), gone, 1)
 
@@ -156,7 +228,8 @@ class History(ABC):
             data = sample(self._cells, self._noises, self._units)
             kernel = self._prior.kernel(self._weights, self.unit, self.noise)
             seen = self._layout.features(data.arms)
-            self._correlations, unit = relate(data, seen, kernel, self._correlations)
+            changed = self._lenders[-2] is None
+            self._correlations, unit = relate(data, seen, kernel, self._correlations, changed)
             self._rescale(max(unit, spread(self._cells) / 2), noise)
         if refit:
             self._unfitted = 0.0
@@ -184,6 +257,7 @@ class History(ABC):
             "start": self._start,
             "unfitted": self._unfitted,
             "now": self.now,
+            "lenders": list(self._lenders),
             "units": self._units.tolist(),
         }
 
@@ -193,3 +267,4 @@ class History(ABC):
         self._noises, self._correlations = np.array(state["noises"]), np.array(state["kinship"])
         self._weights, self._units = np.array(state["weights"]), np.array(state["units"])
         self._start, self._unfitted, self.now = state["start"], state["unfitted"], state["now"]
+        self._lenders = list(state.get("lenders", [None] * len(self._units)))

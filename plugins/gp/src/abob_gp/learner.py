@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from abob_core import Array, BanditContext, Domain, Mask
+from abob_core import Array, BanditContext, Mask
 from abob_gp.acquisition import challenger, sentinel
 from abob_gp.follower import Follower
 from abob_gp.model import Model
-from abob_gp.search.search import Search
 
 _HORIZON, _HORIZON_GROWTH = 80.0, 0.8
 """A gain is counted over so many rounds, and over more the longer a workload has lasted."""
@@ -23,10 +22,6 @@ class Learner(Follower[Model]):
 
     def __init__(self, context: BanditContext) -> None:
         super().__init__(context, Model(context.coordinates, context.columns))
-
-    def growing(self, domain: Domain) -> Search:
-        """Search the whole space instead."""
-        return Search(self._context, domain)
 
     def recommend(self, allowed: Mask | None) -> int | None:
         """Name the allowed arm with the best prediction, of those measured under this workload."""

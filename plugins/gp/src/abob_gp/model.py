@@ -108,7 +108,7 @@ class Model(History):
     def _build(self) -> None:
         data = sample(self._cells, self._noises, self._units)
         needed = np.array([*data.arms, *self._wanted], dtype=np.intp)
-        self.arms = candidates(self._coordinates, needed, self._focus, int(data.times.sum()))
+        self.arms = candidates(self._coordinates, needed, self._focus, abs(int(data.times.sum())))
         if not np.array_equal(self.arms, self._pool.arms):
             self._pool = self._layout.features(self.arms)
         places = self.arms.searchsorted(data.arms)

@@ -23,6 +23,7 @@ from abob_core.driving import (
     Interrupts,
     Job,
     LiveSystem,
+    may_be_outage,
     observe,
     open_site,
     survey,
@@ -87,7 +88,8 @@ class _Watched:
 
 
 def _local_job(join: Join, registry: Registry) -> Job:
-    job = Job.parse(join.settings, registry)
+    # These are files of the driver's.
+    job = replace(Job.parse(join.settings, registry), learn_from=(), metrics_file=None)
     if job.directory is None or job.directory.is_dir():
         return job
     logging.getLogger("abob").warning(
@@ -155,8 +157,7 @@ def main() -> None:
             ending = _serve(line, interrupts)
         except KeyboardInterrupt:
             ending = _ending(line)
-        except (AbobError, OSError) as error:
-            ending = Failed(str(error))
         except Exception as error:
-            ending = Failed(f"{type(error).__name__}: {error}")
+            kind = "" if isinstance(error, AbobError | OSError) else f"{type(error).__name__}: "
+            ending = Failed(f"{kind}{error}", may_be_outage(error))
         line.reply(ending)

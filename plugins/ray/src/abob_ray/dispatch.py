@@ -3,9 +3,10 @@
 import itertools
 import logging
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from statistics import median
+from typing import Literal
 
 from abob_core import AbobError, Config, RunLog, Trial
 from abob_core.driving import BASELINE, Interrupts, Observation, Session, TooManyFailures
@@ -42,12 +43,17 @@ class Dispatcher:
         self._durations: dict[bool, deque[float]] = {b: deque(maxlen=99) for b in (False, True)}
         self._warned: set[str] = set()
         self._speeds = Speeds()
-        measured = "SELECT host, coalesce(arm, ?), value FROM rounds WHERE outcome = 'ok'"
-        with RunLog(session.run_dir) as log:
-            for host, arm, value in log.query(
-                f"{measured} AND host NOT NULL ORDER BY id", BASELINE
-            ):
-                self._speeds.add(host, arm, value)
+        with RunLog(session.run_dir, check=False) as log:
+            for past in log.rounds("outcome = 'ok' AND host NOT NULL AND role IS NOT 'hold'"):
+                arm = BASELINE if past.arm is None else past.arm
+                self._compare(str(past.host), arm, past.value or 0.0, past.metrics, past.workload)
+
+    def _compare(
+        self, host: str, arm: int, value: float, metrics: Mapping[str, float], workload: int | None
+    ) -> None:
+        """Compare a host with the others. The planner deals with what the context explains."""
+        workload, value = self._session.planner.referee.foresee(host, value, metrics, workload)
+        self._speeds.add(host, arm, value, workload)
 
     def dismiss(self, host: str | None, error: TooManyFailures) -> None:
         """Have a host restore its settings, and go on without it."""
@@ -68,7 +74,7 @@ class Dispatcher:
             self._session.note("kept", {"host": host})
 
     def run(
-        self, more: Callable[[], bool], take: Callable[[], Sequence[Trial]]
+        self, more: Callable[[], bool], take: Callable[[str | None], Sequence[Trial]]
     ) -> Iterator[tuple[int, Trial, Observation]]:
         """Hand out what `take` gives while there is `more`, and yield the rounds as they end."""
         for host in list(self._awaited):
@@ -78,7 +84,7 @@ class Dispatcher:
             self._interrupts.during(lambda: None)
             while self._idle and more():
                 if self._roster.active(host := self._idle.popleft()):
-                    self._awaited[host] = _Series(deque(take()), next(numbers))
+                    self._awaited[host] = _Series(deque(take(host)), next(numbers))
                     self._begin(host, self._awaited[host])
             if not self._awaited and not more():
                 return
@@ -97,6 +103,7 @@ class Dispatcher:
             series.trials[0] = replace(series.trials[0], config=self._baselines[host])
         series.since = self._roster.clock()
         self._busy[host] = series
+        self._session.begin(series.trials[0], host)
         self._roster.run(host, series.trials[0])
 
     def _welcome(self, host: str, ready: Ready) -> None:
@@ -123,7 +130,7 @@ class Dispatcher:
         if seen.value is not None and not self._session.simulated:
             told = self._speeds.scaled(host, seen.value)
             if seen.outcome == "ok" and not series.expired:
-                self._speeds.add(host, trial.arm, seen.value)
+                self._compare(host, trial.arm, seen.value, seen.metrics, None)
         if seen.outcome == "ok":
             self._durations[trial.arm == BASELINE].append(self._roster.clock() - series.since)
         seen = replace(seen, host=host, told=told if trial.id >= 0 else None, late=series.expired)
@@ -153,7 +160,9 @@ class Dispatcher:
         self._busy.pop(host, None)
         if (series := self._awaited.pop(host, None)) is not None:
             detail = f"expired: {ending.reason}"
-            seen = Observation("missing" if lost else "discarded", detail=detail, host=host)
+            down = lost or (isinstance(ending, Failed) and ending.down)
+            outcome: Literal["missing", "discarded"] = "missing" if down else "discarded"
+            seen = Observation(outcome, detail=detail, host=host, down=down)
             yield series.number, series.trials[0], seen
 
     def _expire_stragglers(self) -> Iterator[tuple[int, Trial, Observation]]:

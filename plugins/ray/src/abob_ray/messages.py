@@ -64,6 +64,8 @@ class Failed:
     """The host met an error that would have ended `abob tune`."""
 
     reason: str
+    down: bool = False
+    """Whether its system went down under a trial."""
 
 
 Request: TypeAlias = Join | Trial | Beat | Leave

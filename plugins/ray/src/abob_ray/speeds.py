@@ -38,7 +38,7 @@ class Speeds:
 
     def _forget(self) -> None:
         self._hosts: defaultdict[str, _Host] = defaultdict(_Host)
-        self._arms: defaultdict[int, deque[tuple[_Host, float, int]]]
+        self._arms: defaultdict[tuple[int, int], deque[tuple[_Host, float, int]]]
         self._arms = defaultdict(lambda: deque(maxlen=_PEERS))
         self._origin = 0.0
 
@@ -53,8 +53,8 @@ class Speeds:
         if host in self._hosts:
             self._hosts[host].comparisons = min(self._hosts[host].comparisons, 1)
 
-    def add(self, host: str, arm: int, value: float) -> None:
-        """Learn from a measurement."""
+    def add(self, host: str, arm: int, value: float, workload: int = 0) -> None:
+        """Learn from a measurement. Only those of one workload are compared."""
         if value and (value > 0) not in self._signs:
             self._signs.add(value > 0)
             self._forget()
@@ -68,7 +68,7 @@ class Speeds:
         own = self._hosts[host]
         # Baseline rounds are rare, and a host that joins has nothing else to go by.
         oldest = 0 if arm == BASELINE else self._rounds - _FRESH * len(self._hosts)
-        peers = self._arms[arm]
+        peers = self._arms[arm, workload]
         worths = [seen - by.level for by, seen, when in peers if by is not own and when > oldest]
         peers.append((own, value, self._rounds))
         if worths:

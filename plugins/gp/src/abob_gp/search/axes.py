@@ -91,7 +91,8 @@ class Axes:
         span = np.where(log, np.log(np.where(log, high / np.where(log, low, 1), 1)), high - low)
 
         def value(share: Array) -> Array:
-            return np.where(log, low * np.exp(share * span * log), low + share * span)
+            values: Array = np.where(log, low * np.exp(share * span * log), low + share * span)
+            return values
 
         here = value(starts)
         grain = np.where(step, step, (high - low) * _FINEST)

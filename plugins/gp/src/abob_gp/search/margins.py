@@ -22,6 +22,8 @@ _MEMORY = 12
 """A mean is of about so many rounds, so that it follows a workload that changes."""
 _REFIT = 0.15
 """The kernel is fitted again when the arms have grown by this share."""
+_LOAN = 60
+"""The rounds for which borrowed margins count. A breach that no longer holds is never disproved."""
 _WIDEST = 4.0
 """Beyond a factor of e⁴ from a limit, only the side matters."""
 
@@ -72,9 +74,12 @@ class Margin:
         self.load({"cells": [], "weights": weights, "noise": kind.noise, "repeats": 1, "new": 0})
 
     def add(self, arm: int, margin: float, now: int) -> None:
-        """Take in a round."""
+        """Take in a round. One from before time 0 is borrowed, and gives way to fresh ones."""
         margin, cells = max(-_WIDEST, min(margin, _WIDEST)), self._cells
         self._regression = None
+        if now >= 0:
+            fresh = (cells[:, TIME] >= 0) | ((cells[:, ARM] != arm) & (now < _LOAN))
+            self._cells = cells = cells[fresh]
         if len(rows := np.flatnonzero(cells[:, ARM] == arm)):
             cell = cells[rows[0]]
             self._repeats = min(self._repeats + 1, _ARMS)
@@ -161,6 +166,12 @@ class Margins:
     def state(self) -> list[State]:
         """Return each margin's state."""
         return [margin.state() for margin in self._margins]
+
+    def inherit(self, states: list[State]) -> None:
+        """Start with all of another's rounds as borrowed."""
+        for state in states:
+            state["cells"] = [[0, arm, -1, 1, value] for _, arm, _, _, value in state["cells"]]
+        self.load(states)
 
     def load(self, states: list[State]) -> None:
         """Go on from these states."""

@@ -1,6 +1,9 @@
 """What to try next in a run that grows."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -141,6 +144,27 @@ class Search(Follower[SearchModel]):
             if new:
                 # A guard has a model of its own, so a breach says nothing of the reach.
                 self._moves.adapt(breaks_the_system(feedback) or self._is_slow(decision.arm))
+
+    def inherit(self, parent: Self) -> None:
+        """Start a new workload with another's margins too."""
+        super().inherit(parent)
+        self._models.margins.inherit(parent.state()["margins"])
+
+    def recall(self, rounds: Sequence[tuple[int, Feedback]]) -> None:
+        """Use an earlier run's metric, slack and failures."""
+        super().recall(rounds)
+        self._add_margins(rounds, -1)
+
+    def rejudge(self, rounds: Sequence[tuple[int, Feedback]]) -> None:
+        """Forget all margins and failures, and go by these rounds."""
+        super().rejudge(rounds)
+        self._models = replace(self._models, margins=Margins(self._models.layout))
+        self._add_margins(rounds, self._model.now)
+
+    def _add_margins(self, rounds: Sequence[tuple[int, Feedback]], now: int) -> None:
+        with one_thread():
+            for arm, feedback in rounds:
+                self._models.margins.add(arm, feedback, now)
 
     def _is_slow(self, arm: int) -> bool:
         built = self._model.built
