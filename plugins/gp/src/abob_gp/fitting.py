@@ -20,10 +20,8 @@ _ORDERED = 4.0
 """Two values of a range lie closer than two settings of a switch, so it is stretched to match."""
 _ROUGH = 0.25
 """An effect that ignores a knob's order is less likely than one that follows it."""
-_SD_ALL, _SD_JOINT, _SD_OWN, _SD_STRETCH = 0.6, 0.7, 0.6, 0.7
-"""All parts together, and each part, are known to about a factor of two."""
-_SD_KNOB, _SD_EFFECT = 0.75, 0.7
-"""So is a knob, and each of its effects. Any wider, and a few lucky rounds single one out."""
+_SD_ALL, _SD_OWN, _SD_EFFECT = 0.6, 0.6, 0.7
+"""All parts together, an arm's own, and each effect are known to about a factor of two."""
 _OWN_FLOOR = 0.1
 """As a share of the noise: a needle among equal arms does not show in the likelihood."""
 _STEPS = 10
@@ -42,6 +40,10 @@ class Beliefs:
     additive: float
     sd_additive: float
     """The deviation of the additive part's logarithm."""
+    sd_joint: float = 0.7
+    sd_stretch: float = 0.7
+    sd_knob: float = 0.75
+    """Those of the joint part, its stretch, and a knob. Wider lets a few rounds single one out."""
     tails: float | None = None
     """The degrees of freedom of a Student's law for the knobs' weights. None is a normal law."""
 
@@ -64,11 +66,12 @@ class Prior:
         shared = np.zeros((len(self._centre), 4 + knobs))
         stretches, additives = slice(4, 4 + effects), slice(4 + effects, None)
         shared[:2, 0] = shared[additives, 0] = _SD_ALL
-        shared[stretches, 1] = _SD_STRETCH
+        shared[stretches, 1] = beliefs.sd_stretch
         shared[additives, 2] = beliefs.sd_additive
         shared[4:, 3] = np.tile(layout.rough, 2)
-        shared[4:, 4:] = _SD_KNOB * (np.tile(layout.knobs, 2)[:, None] == np.arange(knobs))
-        alone = np.diag([_SD_JOINT, _SD_OWN, _SD_WALK, _SD_DECAY, *[_SD_EFFECT] * (2 * effects)])
+        shared[4:, 4:] = beliefs.sd_knob * (np.tile(layout.knobs, 2)[:, None] == np.arange(knobs))
+        scalars = [beliefs.sd_joint, _SD_OWN, _SD_WALK, _SD_DECAY]
+        alone = np.diag([*scalars, *[_SD_EFFECT] * (2 * effects)])
         self._factors = np.hstack([shared, alone])
         self.size = self._factors.shape[1]
         self.of_knobs = np.ones(self.size, dtype=bool)

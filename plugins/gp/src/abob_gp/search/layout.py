@@ -8,25 +8,29 @@ from abob_core import Array, Choice, Labels
 from abob_gp.kernel import Features
 from abob_gp.search.axes import Axes
 
-_MAGNIFICATION = 0.42
+_MAGNIFICATION = 0.65
 """On a linear range, a share s from the baseline counts as s to this power. Such a range is a
 guess, and often far too wide: 3 threads against 4 may matter more than 40 against 50."""
 _RAMPS = 4.0
 """The ramps in a whole range. They set the finest shape of a knob's effect; more only cost time."""
 _RAMP_WEIGHT = 1.2
 """Makes a usual move along a range count about as much as the flip of a switch."""
-_DEPARTURE = 0.3
+_DEPARTURE = 0.2
 """The weight of having left the baseline at all, whose value may be special, as 0 often is."""
-_SLOPE, _BEND = 2.0, 6.0
-"""The weights of a knob's additive line and parabola. They are equal a third of the range away."""
+_SLOPE, _BEND = 2.0, 4.0
+"""The weights of a knob's additive line and parabola. They are equal half the range away."""
+_HABITS = (3.0, 1.2, 0.7)
+"""The weights of what all knobs share: the effect of squared moves, of moves, and of switches. From
+a good baseline most moves hurt, and from a poor one most help. This learns which in a few trials."""
 
 
 class SearchLayout:
-    """The `Layout` of a search, with one effect for each knob. The baseline's features are 0.
+    """The `Layout` of a search, with an effect for each knob and one that all share.
 
-    A range is a row of ramps that fill up on the way out from the baseline, so squared distances
-    add up along it. That suits steps and plateaus, which real knobs have, as well as slopes.
-    The additive part is a parabola, which finds the top of a smooth hill in few trials.
+    A range is a row of ramps that fill up on the way out from the baseline, where all features are
+    0, so squared distances add up along it. That suits steps and plateaus, which real knobs have,
+    as well as slopes. The additive part is a parabola, which finds the top of a smooth hill in few
+    trials.
     """
 
     def __init__(self, axes: Axes) -> None:
@@ -34,9 +38,9 @@ class SearchLayout:
         linear = np.array([not (isinstance(knob, Choice) or knob.log) for knob in axes.knobs])
         self._powers = np.where(linear & axes.anchored, _MAGNIFICATION, 1.0)
         count = len(axes.knobs)
-        self.knobs = np.arange(count)
-        self.ordered = self.rough = np.zeros(count, dtype=bool)
-        self.ends = self.warped(np.array([[0.0], [1.0]]), self.knobs)
+        self._all, self.knobs = np.arange(count), np.arange(count + 1)
+        self.ordered = self.rough = np.zeros(count + 1, dtype=bool)
+        self.ends = self.warped(np.array([[0.0], [1.0]]), self._all)
         """The warped ends of each range."""
         ramps, marks = [], []
         for knob in range(count):
@@ -55,9 +59,8 @@ class SearchLayout:
         columns = np.concatenate([self._ramps[0], self._marks[0]]).astype(np.intp)
         self.point_effects = columns
         self._ranged = np.flatnonzero(axes.ranged)
-        self.term_effects = np.concatenate([self._ranged, self._ranged, self._marks[0]]).astype(
-            np.intp
-        )
+        terms = self._ranged, self._ranged, self._marks[0], [count] * len(_HABITS)
+        self.term_effects = np.concatenate(terms).astype(np.intp)
         self._zero = self._raw(axes.origin[None])
 
     def warped(self, shares: Array, knobs: Labels) -> Array:
@@ -82,11 +85,14 @@ class SearchLayout:
         shares = points[:, self._ranged]
         gaps = np.where(shares < 0, 0, shares - self._axes.centre[self._ranged])
         marks = placed[:, self._ramps.shape[1] :]
-        return Features.of(arms, placed, np.hstack([_SLOPE * gaps, _BEND * gaps**2, marks]))
+        switched = (points < 0) & (points != self._axes.origin)
+        moves = gaps**2, np.abs(self.warped(points, self._all)), switched
+        habits = np.column_stack([each.sum(axis=1) for each in moves]) * _HABITS
+        return Features.of(arms, placed, np.hstack([_SLOPE * gaps, _BEND * gaps**2, marks, habits]))
 
     def _raw(self, points: Array) -> Array:
         knobs, starts, slopes, weights = self._ramps
-        ramps = self.warped(points, self.knobs)[:, knobs.astype(np.intp)]
+        ramps = self.warped(points, self._all)[:, knobs.astype(np.intp)]
         ramps -= starts
         ramps *= slopes
         np.clip(ramps, 0, 1, out=ramps)

@@ -15,19 +15,20 @@ from abob_gp.search.layout import SearchLayout
 from abob_gp.search.regression import Regression
 
 BELIEFS = Beliefs(
-    exponential, level=0.5, joint=8.0, own=0.005, stretch=3.0, additive=3.0, sd_additive=1.5,
-    tails=2.0,
+    exponential, level=0.5, joint=6.0, own=0.008, stretch=5.0, additive=4.0, sd_additive=1.5,
+    sd_joint=0.4, sd_stretch=0.3, sd_knob=1.0, tails=2.0,
 )  # fmt: skip
 """Far points may differ by much, and nearly all of it comes from the knobs, of which a few may
-matter far more than the rest. Whether they add up is left to the data."""
-_UNIT = 0.2
-"""Configurations are taken to differ by 20% or more, unless the metric's whole span is less. A unit
+matter far more than the rest. Whether they add up is left to the data. The joint part is held
+close to its median, or a few dull trials would talk the search into stopping."""
+_UNIT = 0.14
+"""Configurations are taken to differ by 14% or more, unless the metric's whole span is less. A unit
 that followed the arms' spread would shrink on a plateau, and the search would stall there."""
 _FIRST_VALUES = 12
 """So many values are needed to judge that span."""
 _SPREADS = 2.0
 """The unit, in spreads of the arms, where that is more: the arms crowd around the best."""
-_DOUBT = 0.5
+_DOUBT = 0.6
 """Each fit leans to knob weights drawn afresh, with this share of the prior's spread. So a knob
 that the data cannot yet judge is at times taken to matter, and gets its trial."""
 _REFIT = 0.1

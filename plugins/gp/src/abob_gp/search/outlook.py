@@ -21,15 +21,15 @@ _HARM_PRICE = 3.0
 _TAIL = 0.7
 """The scale of the logistic law that an improvement follows, in deviations. It is a little wide,
 since the model is too sure of what it has not tried. Wider finds more, and does more harm."""
-_PATIENCE = 30.0
+_PATIENCE = 40.0
 """Trials that pay are ranked as if a gain lasted only so many rounds: the cheap ones come first,
 and what they teach may spare the dear ones."""
 _LEAST = 0.3
 """In deviations of one measurement. Without it, trials that teach next to nothing come first."""
-_CHANGE_PRICE = 0.03
-"""Per changed knob, in deviations of one measurement. It only keeps idle changes from piling up."""
-_TOLERANCE, _SETTLED = 0.5, 300
-"""Arms within half a deviation of one measurement count as equally good, which is about what 300
+_CHANGE_PRICE = 0.06
+"""Per changed knob, in deviations of one measurement. It keeps idle changes from piling up."""
+_TOLERANCE, _SETTLED = 0.4, 300
+"""Arms within 0.4 deviations of one measurement count as equally good, which is about what 300
 rounds can tell apart. From then on that narrows as 1/√t."""
 _CONTENDERS = 12
 """The best arms by the metric alone, whose risk is worked out to pick the incumbent."""

@@ -20,7 +20,7 @@ from abob_gp.search.pruning import shares, undone
 
 _OPENING = 2
 """Rounds of the baseline at the start: one for its level, and one for the noise."""
-_HORIZON = 250.0
+_HORIZON = 200.0
 """A gain is counted over so many rounds, or the workload's age if that is more, but not past the
 end of the run."""
 _CLOSING = 0.08
