@@ -24,18 +24,18 @@ class Hill:
 
     def __init__(self, knobs, seed, noise, active=None):
         self._rng, self._noise = np.random.default_rng([seed, 7]), noise
-        self._peak = self._rng.uniform(0.15, 0.85, knobs)
+        self.peak = self._rng.uniform(0.15, 0.85, knobs)
         weights = 0.75 ** np.arange(knobs) if seed % 2 else 1 / np.arange(1, knobs + 1)
         self._weights = 6 * self._rng.permutation(weights) / weights.sum()
-        start = np.clip(self._peak + self._rng.normal(0, 0.2, knobs), 0, 1)
+        start = np.clip(self.peak + self._rng.normal(0, 0.2, knobs), 0, 1)
         if active is not None:
             self._weights = 1.5 * (np.arange(knobs) < active)
-            start = self._peak + np.where(self._peak > 0.5, -0.35, 0.35)
+            start = self.peak + np.where(self.peak > 0.5, -0.35, 0.35)
         self.space = Space([Float(f"k{number}", 0, 1) for number in range(knobs)])
         self.baseline = dict(zip(self.space.names, start.round(2).tolist(), strict=True))
 
     def worth(self, config):
-        return float(np.exp(-self._weights @ (np.array([*config.values()]) - self._peak) ** 2))
+        return float(np.exp(-self._weights @ (np.array([*config.values()]) - self.peak) ** 2))
 
     def measure(self, config):
         return self.worth(config) * self._rng.lognormal(0, self._noise)
@@ -51,7 +51,7 @@ class Hill:
         job = {"baseline": self.baseline, "steps": steps, "seed": seed, "confirm": 0, **job}
         with tempfile.TemporaryDirectory() as folder:
             parts = {"apply": now.update, "measure": measure, "registry": REGISTRY}
-            return tune(self.space, **parts, run_dir=folder, **job), np.array(worths)
+            return tune(self.space, **parts, **{"run_dir": folder, **job}), np.array(worths)
 
     def loss(self, worth):
         return (1 - worth) / (1 - self.worth(self.baseline))

@@ -13,6 +13,7 @@ from abob_core.plugin.system_protocols import Regret, Simulation
 from abob_core.run.result import Result, conclude
 from abob_core.run.session import Session
 from abob_core.run.simulated import regret_curve
+from abob_core.run.status import standing
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import STEPS
 from abob_core.safety.signals import Interrupts
@@ -45,8 +46,8 @@ def carry_out(
     except KeyboardInterrupt:
         if not interrupts.received:
             raise
-    best = session.planner.best()
-    if session.job.keep and gain and gain.verdict == "better" and best:
+    best, proof = standing(session.planner, gain)
+    if session.job.keep and finished and best and proof and proof.verdict == "better":
         # First, since a run that fails on a full disk must not leave its knobs set.
         session.checkpoint()
         executor.keep(best.config)

@@ -21,7 +21,7 @@ _SLOPE, _BEND = 2.0, 4.0
 """The weights of a knob's additive line and parabola. They are equal half the range away."""
 _HABITS = (3.0, 1.2, 0.7)
 """The weights of what all knobs share: the effect of squared moves, of moves, and of switches. From
-a good baseline most moves hurt, and from a poor one most help. This learns which in a few trials."""
+a good baseline most moves hurt, and from a poor one most help. A few trials show which."""
 
 
 class SearchLayout:
