@@ -50,8 +50,9 @@ from abob_core.plugin.system_protocols import (
     SystemContext,
     Target,
 )
+from abob_core.run.conclusion import read_result
 from abob_core.run.herald import Progress
-from abob_core.run.result import Result, read_result
+from abob_core.run.result import Result
 from abob_core.run.status import Status, read_status
 from abob_core.run.tune import resume, tune
 from abob_core.runlog.reader import RunLog

@@ -129,6 +129,19 @@ def test_a_server_that_comes_back_by_itself_is_waited_for(error):
     assert result.gain.verdict == "better"
 
 
+def test_an_outage_that_shows_only_in_the_control_falls_on_the_trial_before():
+    fell = []
+
+    def weather(now, n, metrics):
+        fell.extend([now] * (n == 6))
+        if fell and fell[-1] < now < fell[-1] + 5:
+            raise SystemDown("no server")
+        return None if n == 6 else metrics
+
+    result = Plant(weather).tune(steps=200, algo="tsallis")
+    assert (len(fell), [banned.config for banned in result.banned]) == (1, [{"n": 6}])
+
+
 @pytest.mark.parametrize("rebooted", [False, True])
 def test_the_trial_in_force_is_banned_after_a_crash_of_the_host_and_not_after_a_kill(
     rebooted, tmp_path, monkeypatch

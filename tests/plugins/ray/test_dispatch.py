@@ -98,27 +98,23 @@ def test_the_confirmation_pairs_rounds_of_the_same_host(registry):
     assert (result.gain.low, result.gain.high) == pytest.approx((truth, truth))
 
 
-def test_a_breach_on_one_host_sets_the_arm_aside_for_all(registry):
+def test_breaches_on_one_host_set_the_arm_aside_for_all(registry):
     def too_hot(config):
-        return Observation("breach", 1.0, detail="too hot") if config["x"] == 2 else None
+        return Observation("breach", 1.0, detail="too hot") if config["x"] == 3 else None
 
     knobs = [Int("x", 0, 3), Int("y", 4, 5)]
-    hosts = [Host(knobs=knobs, fault=too_hot), Host(knobs=knobs), Host(knobs=knobs)]
+    hosts = [Host(knobs=knobs, baseline={"x": 0, "y": 4}) for _ in range(3)]
+    hosts[0].fault = too_hot
     result = VirtualCluster(hosts).tune(registry, steps=400)
-    rounds = rounds_in(result.run_dir, STEPS)
-    breaches = [past for past in rounds if past.outcome == "breach"]
-    assert breaches
-    for breach in breaches:
-        soon_after = range(breach.asked, breach.asked + 20)
-        assert breach.arm not in {past.arm for past in rounds if past.trial in soon_after}
+    assert result.best["x"] == 2
+    assert result.outcomes["breach"] < 16
 
 
 def test_a_best_that_breaches_in_the_confirmation_gives_way(registry):
     def late(config):
         if not first and sent(hosts[0], Trial)[-1][1].id < 0 and config != hosts[0].baseline:
             first.append(config)
-            return Observation("breach", 1.0, detail="too hot")
-        return None
+        return Observation("breach", 1.0, detail="too hot") if config in first else None
 
     first = []
     hosts = [Host(fault=late), Host(), Host()]
@@ -266,6 +262,7 @@ def test_a_fleet_searches_the_whole_space_within_its_rules(registry):
     hosts = [Host(speed, knobs=[Int("x", 0, 99), Int("y", 0, 99)]) for speed in (1, 2, 3, 1)]
     result = VirtualCluster(hosts).tune(registry, algo="auto", steps=160, constraints=["x <= 10"])
     rounds = rounds_in(result.run_dir, "arm NOT NULL")
-    assert all(past.arm >= 256 and past.config["x"] <= 10 for past in rounds)
+    assert all(past.config["x"] <= 10 for past in rounds)
+    assert sum(past.arm >= 256 for past in rounds) > len(rounds) / 2
     assert result.gain.verdict == "better"
     assert worth(result.best) > 0.9

@@ -34,6 +34,8 @@ class Host:
     knobs: list = field(default_factory=lambda: KNOBS)
     fault: Callable = lambda config: None
     """Returns the answer that replaces a measurement, if any."""
+    weather: Callable = lambda now, config, speed: {"speed": speed}
+    """Returns the metrics of a round."""
     down: tuple = (math.inf, math.inf)
     """From when to when it is dead, which the cluster reports."""
     mute: tuple = (math.inf, math.inf)
@@ -64,7 +66,9 @@ class VirtualCluster:
                 due += host.seconds * host.pace(config) * self._rng.uniform(0.9, 1.1)
                 value = worth(config or {"x": 0, "y": 0}) * host.speed
                 value *= self._rng.lognormal(0, self._noise)
-                answer = host.fault(config) or Observation("ok", value, {"speed": value})
+                metrics = host.weather(self.now, config, value)
+                seen = Observation("ok", metrics["speed"], metrics) if metrics else None
+                answer = host.fault(config) or seen or Observation("missing", detail="no traffic")
             case Leave(keep=keep):
                 answer = Left(kept=keep is not None)
             case Beat():

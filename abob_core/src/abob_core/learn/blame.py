@@ -59,10 +59,10 @@ class Blame:
         """Return where to hold, given an arm that could be a control."""
         return BASELINE if self._has_baseline and not self.baseline_at_fault else control
 
-    def convicts(self, arm: int, outcome: Outcome) -> bool:
+    def convicts(self, arm: int, outcome: Outcome, host: str | None) -> bool:
         """Take a bad round beside a clean control, and say whether its arm is at fault."""
         certain = outcome == "refused" and not self.strikes.proven(arm)
-        guilty = certain or self.strikes.strike(arm, always_doubt=outcome == "missing")
+        guilty = certain or self.strikes.strike(arm, host, always_doubt=outcome == "missing")
         if guilty:
             self.convict(arm)
         return guilty

@@ -2,14 +2,20 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from abob_core.errors import AbobError
-from abob_core.plugin.learner_protocols import Partitioner
-from abob_core.space.datatypes import Array, Labels
+from abob_core.learn.seeds import Stream, generator
+from abob_core.plugin.descriptors import PartitionerPlugin
+from abob_core.plugin.learner_protocols import Partitioner, PartitionerContext
+from abob_core.plugin.options import instantiate
+from abob_core.plugin.registry import Registry
+from abob_core.space.datatypes import Array, Labels, State
 from abob_core.space.notation import whole_number
+from abob_core.space.space import Space
 
 _OUTGROWN = 2
 """A cluster splits at this many times the mean size of the others, so that its halves are usual."""
@@ -35,6 +41,22 @@ def cluster_counts(given: Any, arms: int) -> tuple[int, ...]:
             f"{math.prod(counts)} clusters are more than the {arms} arms; ask for at most {arms}"
         )
     return counts
+
+
+def first_clusters(
+    space: Space, given: Any, partitioner: str, setup: State, registry: Registry
+) -> list[list[int]]:
+    """Label a new tuner's arms at each level. The partitioner is built only if it is needed."""
+    counts = cluster_counts(given, len(space))
+    plugin = registry.get(PartitionerPlugin, partitioner)
+    own = instantiate(plugin.options, partitioner, setup["options"].get(partitioner, {}))
+
+    @cache
+    def build() -> Partitioner:
+        rng = generator(setup["seed"], Stream.PARTITIONER)
+        return plugin.factory(PartitionerContext(rng=rng, options=own))
+
+    return [labels.tolist() for labels in cluster(space.coordinates, counts, build)]
 
 
 def groups(labels: Labels) -> list[Labels]:

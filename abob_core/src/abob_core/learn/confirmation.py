@@ -81,9 +81,9 @@ class Confirmation:
     def _pair(self, own: Observation, theirs: Observation) -> None:
         blame = self._referee.blame
         if own.outcome == "ok":
-            blame.strikes.clean(self.best.arm)
+            blame.strikes.clean(self.best.arm, own.host)
             if theirs.outcome == "breach" and not blame.baseline_at_fault:
-                blame.convicts(BASELINE, "breach")
+                blame.convicts(BASELINE, "breach", theirs.host)
         usual = theirs.outcome == "ok" or (theirs.outcome == "breach" and blame.baseline_at_fault)
         if own.outcome == "ok" and usual and own.value is not None and theirs.value is not None:
             self._pairs.append((own.value, theirs.value))
@@ -107,7 +107,7 @@ class Confirmation:
                 self._strike(suspect)
 
     def _strike(self, seen: Observation) -> None:
-        if self._referee.blame.convicts(self.best.arm, seen.outcome):
+        if self._referee.blame.convicts(self.best.arm, seen.outcome, seen.host):
             self.over, self.harm = True, seen
 
     def gain(self, direction: Direction) -> Gain | None:

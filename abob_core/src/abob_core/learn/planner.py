@@ -4,11 +4,9 @@ Like the tuner it does no I/O and knows no clock, so the same observations in th
 always lead to the same state. That lets a resumed run catch up from its last checkpoint.
 """
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass
 from itertools import islice
-from statistics import median
 from typing import Literal, NamedTuple
 
 from abob_core.errors import AbobError
@@ -22,14 +20,13 @@ from abob_core.learn.referee import Referee
 from abob_core.learn.run_tuner import RunTuner
 from abob_core.learn.seeds import Stream, generator
 from abob_core.learn.streaks import HOST_CHECKS, Streaks
+from abob_core.learn.tally import Tally
 from abob_core.learn.trials import Estimate, Pending, Trial
 from abob_core.space.datatypes import State
 from abob_core.space.values import Config
 
 _CANDIDATES = 3
 """How many arms may take their turn in the confirmation."""
-_RECENT = 7
-"""The baseline's latest rounds, whose median stands for it."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +60,7 @@ class Planner:
         self.tuner, self.policy = tuner, policy
         self.baseline: Config | None = tuner.setup["baseline"]
         self.asked = self.steps = 0
-        self.outcomes: Counter[str] = Counter()
+        self.tally = Tally()
         self.proving = False
         """Whether gains are confirmed as the run goes."""
         self._share = policy.baseline_share if self.baseline else 0.0
@@ -71,7 +68,6 @@ class Planner:
         self.proofs = Proofs(tuner.setup["direction"], self._rng)
         self.referee = Referee(tuner, policy.guards, policy.signals, self.proofs, policy.simulated)
         self._pending: dict[int, Pending] = {}
-        self._baseline_values: dict[int, list[float]] = {}
         self.restart()
 
     def restart(self) -> None:
@@ -203,16 +199,18 @@ class Planner:
         if number in self._orphans:
             self._orphans.remove(number)
         seen, at = referee.assess(trial.host, trial.arm, seen, held=trial.role == "hold")
-        if certain and trial.role not in ("control", "hold"):
+        # A host that is lost gives no measurement, and there is nothing left of it to hold.
+        if lost := seen.down and not seen.harmful:
+            referee.release(trial.host)
+        if (certain or lost) and trial.role not in ("control", "hold"):
             failure = Suspect(trial.arm, seen.outcome, seen.detail, at.workload, trial.decision)
             (referee.went_down if seen.down else referee.condemn)(trial.host, failure, self.steps)
-        else:
+        elif not lost:
             referee.rule(trial, seen, at, self.steps)
         self.steps += 1
-        self.outcomes[seen.outcome] += 1
+        self.tally.outcomes[seen.outcome] += 1
         if referee.key(trial.arm) == BASELINE and seen.outcome == "ok" and trial.role != "hold":
-            recent = self._baseline_values.get(at.workload, [])[1 - _RECENT :]
-            self._baseline_values[at.workload] = [*recent, referee.value(seen, at) or 0.0]
+            self.tally.add_baseline(at.workload, referee.value(seen, at) or 0.0)
         if trial.role == "proof":
             usual = trial.arm == BASELINE and referee.blame.baseline_at_fault
             value = seen.value if usual or seen.outcome == "ok" else None
@@ -244,10 +242,6 @@ class Planner:
         """Return the best arm that may be recommended, by default for the latest workload."""
         allowed = self.referee.sanctions.recommendable(self.steps)
         return self.tuner.best_for(workload, allowed)
-
-    def baseline_value(self, workload: int) -> float | None:
-        """Return the baseline's recent metric, if it has one."""
-        return median(own) if (own := self._baseline_values.get(workload)) else None
 
     def confirmed(self, workload: int) -> tuple[int, Gain] | None:
         """Return the arm that was confirmed as the run went, if it may still be recommended."""
@@ -296,8 +290,7 @@ class Planner:
             "blame": referee.blame.state(),
             "limits": referee.limits.state(),
             "proving": self.proving,
-            "outcomes": dict(self.outcomes),
-            "baseline_values": list(map(list, self._baseline_values.items())),
+            "tally": self.tally.state(),
             "proofs": self.proofs.state(),
             "tuner": self.tuner.checkpoint(),
             "clean": list(self.tuner.limits.clean) if self.tuner.limits else [],
@@ -314,8 +307,8 @@ class Planner:
             referee.blame.load(state["blame"])
             referee.limits.load(state["limits"])
             self.proofs.load(state["proofs"])
-            self.proving, self.outcomes = state["proving"], Counter(state["outcomes"])
-            self._baseline_values = dict(state["baseline_values"])
+            self.tally.load(state["tally"])
+            self.proving = state["proving"]
         elif state["last_measured"] is not None:
             referee.blame.strikes.clean(state["last_measured"])
         if self.tuner.limits is not None:

@@ -85,7 +85,7 @@ class Referee:
         """Take an assessed round of a step."""
         host, arm = trial.host, self.key(trial.arm)
         if seen.outcome == "ok" and trial.role != "hold":
-            self.blame.strikes.clean(arm)
+            self.blame.strikes.clean(arm, host)
             self.sanctions.clean(trial.arm)
         if seen.down:
             self._went_down(trial, seen, now)
@@ -123,6 +123,8 @@ class Referee:
         known = arm == BASELINE and blame.baseline_at_fault
         if blame.control(arm) is not None and not (known or (harm and self._simulated)):
             blame.suspects.setdefault(host, []).append(suspect)
+            if harm and not blame.strikes.proven(arm):
+                self.sanctions.pause(suspect.arm, now)
         elif harm:
             self.condemn(host, suspect, now)
         else:
@@ -154,12 +156,10 @@ class Referee:
     def _try(self, host: str | None, suspect: Suspect, now: int) -> None:
         arm, usual = self.key(suspect.arm), self._usual(host, suspect)
         excused = suspect.outcome == "breach" and not self.limits.breach(suspect.metrics, usual)
-        if not excused and self.blame.convicts(arm, suspect.outcome):
+        if not excused and self.blame.convicts(arm, suspect.outcome, host):
             self.condemn(host, suspect, now)
-            return
-        self._dismiss(suspect.decision)
-        if not excused and suspect.outcome == "breach" and not self.blame.strikes.proven(arm):
-            self.sanctions.pause(suspect.arm, now)
+        else:
+            self._dismiss(suspect.decision)
 
     def _usual(self, host: str | None, suspect: Suspect) -> dict[str, float]:
         at = Situation(suspect.workload, suspect.point)
@@ -179,10 +179,14 @@ class Referee:
             self.blame.holds[trial.host].clean = 0
             self._dismiss(trial.decision)
             return
+        suspects = self.blame.suspects.pop(trial.host, [])
+        if trial.role == "control" and suspects:
+            # The system was already failing in the round before.
+            suspect = replace(suspects.pop(0), detail=seen.detail)
         self.went_down(trial.host, suspect, now)
-        refuge = self.blame.control(self.key(trial.arm))
+        refuge = self.blame.control(self.key(suspect.arm))
         self.blame.strikes.incident(None)
-        self._hold(trial.host, refuge, seen, self.blame.suspects.pop(trial.host, []))
+        self._hold(trial.host, refuge, seen, suspects)
 
     def went_down(self, host: str | None, suspect: Suspect, now: int) -> None:
         """Ban the arm that was in force. Among many hosts, one that works on others is spared."""
@@ -211,6 +215,12 @@ class Referee:
         if refuge is not None and not self._simulated:
             self.blame.holds[host] = Hold(refuge, seen.detail or seen.outcome)
             self._tuner.announce("hold", {"host": host, "reason": seen.detail})
+
+    def release(self, host: str | None) -> None:
+        """Close the case of a host that has left the run."""
+        self.blame.holds.pop(host, None)
+        for suspect in self.blame.suspects.pop(host, []):
+            self._dismiss(suspect.decision)
 
     def pardon(self) -> None:
         """Clear every arm of its harm, but for those that are banned."""

@@ -44,7 +44,7 @@ class Streaks:
             # A sound baseline or control says nothing for the tuner's choices.
             unchosen = self._harmed.get(host, False) if role == "control" else baseline
             self._steps[host] *= unchosen
-        elif seen.down and not worked:
+        elif seen.down and seen.harmful and not worked:
             return f"a failure before anything had been measured: {seen.detail}"
         elif role in ("control", "hold") and not self._given:
             self._steps[host] = 0

@@ -5,7 +5,7 @@ often than those of the others.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from abob_core.learn.observation import BASELINE
 from abob_core.space.datatypes import State
@@ -15,6 +15,8 @@ _FAULTY = 0.25
 _MOST_WEIGHT, _LEAST_PROOF, _MOST_PROOF = 2.5, 3.0, 7.0
 """In log likelihood. Each clean round raises the proof that is needed by 1, so an arm with a short
 record falls at its second strike, and any other at its third."""
+_RUN = 3
+"""So many in a row on one host of a fleet are proof too, however well it does on the others."""
 _PRIOR_ROUNDS = 50
 """Until the others show their own rate, it is taken to be one strike in so many rounds."""
 _MEMORY = 400
@@ -33,6 +35,8 @@ class _Record:
     """Whether it can serve as a control."""
     onsets: int = 0
     """The incidents that began under it, before it had run cleanly."""
+    runs: dict[str, int] = field(default_factory=dict)
+    """In a fleet, its strikes in a row on each host."""
 
 
 class Strikes:
@@ -58,10 +62,12 @@ class Strikes:
         arms = [arm for arm, record in reversed(self._records.items()) if record.good]
         return sorted(arms, key=lambda arm: (self._records[arm].clean < 2, arm == BASELINE))
 
-    def clean(self, arm: int) -> None:
+    def clean(self, arm: int, host: str | None = None) -> None:
         """Note a clean round."""
         record = self._touch(arm)
         record.clean, record.good, self._worked = record.clean + 1, True, True
+        if host in record.runs:
+            record.runs = {name: run for name, run in record.runs.items() if name != host}
         if record.score:
             record.score = max(0.0, record.score + self._weights(arm)[0])
         if arm in self._doubts:
@@ -70,7 +76,7 @@ class Strikes:
         if record.clean > _MEMORY:
             record.clean, record.strikes = record.clean / 2, record.strikes / 2
 
-    def strike(self, arm: int, always_doubt: bool = False) -> bool:
+    def strike(self, arm: int, host: str | None, always_doubt: bool) -> bool:
         """Note a strike, and say whether the arm is at fault.
 
         An arm with no record is, unless blips are about. Then it gets the benefit of the doubt.
@@ -78,6 +84,10 @@ class Strikes:
         record = self._touch(arm)
         record.score += self._weights(arm)[1]
         record.strikes, record.good = record.strikes + 1, False
+        if host is not None:
+            record.runs = {**record.runs, host: record.runs.get(host, 0) + 1}
+            if record.runs[host] >= _RUN:
+                return True
         if record.clean:
             return record.score >= min(_LEAST_PROOF + record.clean, _MOST_PROOF)
         return record.strikes > 1 or not (always_doubt or self._doubt(arm))
@@ -100,7 +110,7 @@ class Strikes:
 
     def forget(self, arm: int) -> None:
         """Drop the clean rounds of an arm that is at fault. Its next strike is believed."""
-        self._records[arm] = _Record(strikes=1, onsets=self._touch(arm).onsets)
+        self._records[arm] = replace(self._touch(arm), clean=0, strikes=1, score=0.0, good=False)
 
     def _doubt(self, arm: int) -> bool:
         """Grant a doubt for each blip seen, and one more. Those that were not borne out count."""

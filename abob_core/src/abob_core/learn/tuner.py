@@ -4,7 +4,6 @@ import copy
 from collections import defaultdict, deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from abob_core.errors import AbobError, unknown
 from abob_core.learn.bandit_builder import BanditBuilder, resolve_algo
-from abob_core.learn.clusters import cluster, cluster_counts
+from abob_core.learn.clusters import first_clusters
 from abob_core.learn.context import TUNED, Context
 from abob_core.learn.domain import GrowingDomain
 from abob_core.learn.estimate import best_arm
@@ -28,19 +27,15 @@ from abob_core.learn.trials import (
     flatten,
     unflatten,
 )
-from abob_core.plugin.descriptors import PartitionerPlugin
 from abob_core.plugin.learner_protocols import (
     Decision,
     Direction,
     Feedback,
     FollowsWorkloads,
-    Partitioner,
-    PartitionerContext,
     Proposes,
     Slack,
     TracksPending,
 )
-from abob_core.plugin.options import instantiate
 from abob_core.plugin.registry import Registry, load_registry
 from abob_core.space.datatypes import Labels, Mask, State
 from abob_core.space.notation import whole_number
@@ -97,16 +92,7 @@ class Tuner:
             "grow": bool(grow),
             "where": space.where is not None,
         }
-        counts = cluster_counts(clusters, len(space))
-        plugin = registry.get(PartitionerPlugin, partitioner)
-        own = instantiate(plugin.options, partitioner, setup["options"].get(partitioner, {}))
-
-        @cache
-        def build() -> Partitioner:
-            rng = generator(setup["seed"], Stream.PARTITIONER)
-            return plugin.factory(PartitionerContext(rng=rng, options=own))
-
-        setup["levels"] = [labels.tolist() for labels in cluster(space.coordinates, counts, build)]
+        setup["levels"] = first_clusters(space, clusters, partitioner, setup, registry)
         self._start(space, setup, registry)
 
     def _start(self, space: Space, setup: State, registry: Registry, clusters: Any = None) -> None:

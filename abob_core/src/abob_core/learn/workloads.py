@@ -16,6 +16,8 @@ _FOUNDING = 3
 """Rounds in a row that must agree on a new workload. Fewer are a spike."""
 _YOUNG = 12
 """Until so many rounds have shown the jitter, a jump could pass for it, so no box grows."""
+_TIE = 0.5
+"""Boxes whose distances differ by less than so many margins are equally near."""
 _SMOOTHING = 0.2
 """A box follows a mean of about five rounds, or noise would stretch it."""
 
@@ -49,7 +51,9 @@ class Workloads:
         self._rounds += 1
         own = self._hosts.setdefault(host, _Host())
         gaps = self._gaps(point)
-        nearest = min(range(len(gaps)), key=lambda number: (gaps[number], number != own.workload))
+        # Workloads that have grown into each other are one, and the oldest stands for them.
+        bar = max(min(gaps), min(min(gaps) + _TIE, 1))
+        nearest = next(number for number, gap in enumerate(gaps) if gap <= bar)
         if gaps[nearest] > 1:
             if own.last and self._alike(own.last, point):
                 nearest = own.workload
@@ -74,8 +78,8 @@ class Workloads:
             ends = [box.get(name, [value, value]) for box in self._boxes]
             margin, widest = self._margin(name), max(high - low for low, high in ends)
             # A signal that wanders within one workload may do so while another is away.
-            margin += widest if widest > 2 * margin else 0
-            outside = (max(low - value, value - high) / margin for low, high in ends)
+            reach = widest if widest > 2 * margin else 0
+            outside = ((max(low - value, value - high) - reach) / margin for low, high in ends)
             gaps = list(map(max, gaps, outside))
         return gaps
 

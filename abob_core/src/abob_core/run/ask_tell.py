@@ -64,7 +64,8 @@ def ask(
                         planner.pending(number), Observation("discarded", detail="expired")
                     )
             # The planner takes up its job's settings at a checkpoint.
-            session.checkpoint()
+            if not planner.asked:
+                session.checkpoint()
             trial = planner.ask(resting=session.resting)
             session.announce(applied=trial.config)
             session.checkpoint(asked_at={n: since.get(n, now) for n in map(str, planner.waiting)})

@@ -10,7 +10,8 @@ from abob_core.learn.gain import Gain
 from abob_core.learn.observation import Observation
 from abob_core.learn.trials import Trial
 from abob_core.plugin.system_protocols import Regret, Simulation
-from abob_core.run.result import Result, conclude
+from abob_core.run.conclusion import conclude
+from abob_core.run.result import Result
 from abob_core.run.session import Session
 from abob_core.run.simulated import regret_curve
 from abob_core.run.status import standing

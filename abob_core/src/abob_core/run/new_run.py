@@ -10,7 +10,7 @@ from typing import Any
 from abob_core.errors import AbobError
 from abob_core.job.job import Job, reward_source
 from abob_core.learn.planner import Planner
-from abob_core.plugin.descriptors import ApplierPlugin
+from abob_core.plugin.descriptors import ApplierPlugin, RewardSourcePlugin
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import Metric
 from abob_core.run.budget import Budget
@@ -19,6 +19,8 @@ from abob_core.runlog.writer import RunWriter, new_run_dir
 from abob_core.space.datatypes import State
 from abob_core.space.knobs import knob_state
 from abob_core.space.space import Space
+
+_UNNAMED = RewardSourcePlugin.window
 
 
 def version() -> str:
@@ -80,6 +82,7 @@ def _system(job: Job, registry: Registry) -> State:
         if job.adapter is not None:
             in_process = registry.get(ApplierPlugin, job.adapter).in_process
             facts["knobs_outlive"] = None if in_process else "with a journal"
-            if job.window is None:
-                facts["window"] = reward_source(job, registry).window
+            # A source that names no window of its own may well ignore it, as a command can.
+            if job.window is None and (own := reward_source(job, registry).window) != _UNNAMED:
+                facts["window"] = own
     return facts

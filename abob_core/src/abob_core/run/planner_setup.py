@@ -110,8 +110,8 @@ def load_planner(
         for arm in range(len(tuner.space), len(arms)):
             tuner.adopt(arms[arm])
         tuner.accept_only(None)
-        if "outcomes" not in state:
-            planner.outcomes = Counter(log.outcomes())
+        if "tally" not in state:
+            planner.tally.outcomes = Counter(log.outcomes())
     tuner.events()
     planner.restart()
     return planner

@@ -185,6 +185,9 @@ class Session:
 
     def ask(self, host: str | None = None) -> Trial:
         """Return the next trial, in a fleet for the host named."""
+        if not self.planner.asked:
+            # The checks before the first trial count, and are not gone through again.
+            self.checkpoint()
         return self.planner.next_trial(host, self.resting)
 
     def begin(self, trial: Trial, host: str | None = None) -> None:
@@ -209,7 +212,10 @@ class Session:
         overdue = self.held_too_long(seen.host, hold.reason if hold and role != "rest" else None)
         self.announce(applied=None if seen.host else trial.config)
         # The log does not say enough of these rounds to go through them again.
-        if certain or seen.down or kind == "check" or self._scribe.checkpoint_due:
+        unusual = certain or (seen.down and (role != "hold" or seen.host))
+        if leaves := (stop or overdue) and seen.host:
+            self.planner.referee.release(seen.host)
+        if unusual or leaves or self._scribe.checkpoint_due:
             self.checkpoint()
         else:
             self._scribe.commit()
@@ -273,7 +279,9 @@ class Session:
     def _announce(self, state: Phase, reason: str | None, **known: Any) -> None:
         planner = self.planner
         self._herald.monitor(self.job)
-        self._herald.tell(state, reason, steps=planner.steps, outcomes=planner.outcomes, **known)
+        self._herald.tell(
+            state, reason, steps=planner.steps, outcomes=planner.tally.outcomes, **known
+        )
 
     def _survey(self) -> Status:
         self._best, gain = standing(self.planner, self._closing)

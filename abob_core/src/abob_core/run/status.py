@@ -72,7 +72,7 @@ def standing(planner: Planner, closing: Gain | None = None) -> tuple[Estimate | 
 
 def guessed_gain(planner: Planner, best: Estimate | None, workload: int) -> float | None:
     """Return the ratio of an arm's recent metric to the baseline's, where above 1 is better."""
-    usual = planner.baseline_value(workload)
+    usual = planner.tally.baseline(workload)
     if best is None or usual is None or min(usual, best.value) <= 0:
         return None
     ratio = 1.0 if best.config == planner.baseline else best.value / usual
@@ -102,7 +102,7 @@ def status_of(
         gain=gain,
         confirmed=confirmed,
         workload=workload if planner.policy.signals else None,
-        outcomes=dict(planner.outcomes),
+        outcomes=dict(planner.tally.outcomes),
         metric=metric.name,
         unit=metric.unit,
         knob_units=planner.tuner.space.units,

@@ -16,6 +16,7 @@ from abob_core.learn.seeds import fresh_seed
 from abob_core.plugin.registry import Registry, load_registry
 from abob_core.plugin.system_protocols import Metric, Simulation
 from abob_core.run.callbacks import Callbacks
+from abob_core.run.conclusion import read_result
 from abob_core.run.connection import Connection, open_site, warn_of_unused
 from abob_core.run.executor import carry_out
 from abob_core.run.herald import Progress
@@ -23,7 +24,7 @@ from abob_core.run.judge import Judge
 from abob_core.run.live import LiveSystem
 from abob_core.run.orchestrator import Orchestrator
 from abob_core.run.planner_setup import tuned_part
-from abob_core.run.result import Result, read_result
+from abob_core.run.result import Result
 from abob_core.run.session import Session
 from abob_core.run.simulated import SimulatedSystem
 from abob_core.run.this_host import ThisHost

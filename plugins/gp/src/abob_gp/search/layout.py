@@ -19,6 +19,7 @@ _DEPARTURE = 0.2
 """The weight of having left the baseline at all, whose value may be special, as 0 often is."""
 _SLOPE, _BEND = 2.0, 4.0
 """The weights of a knob's additive line and parabola. They are equal half the range away."""
+_KINK = 0.0
 _HABITS = (3.0, 1.2, 0.7)
 """The weights of what all knobs share: the effect of squared moves, of moves, and of switches. From
 a good baseline most moves hurt, and from a poor one most help. A few trials show which."""
@@ -59,7 +60,7 @@ class SearchLayout:
         columns = np.concatenate([self._ramps[0], self._marks[0]]).astype(np.intp)
         self.point_effects = columns
         self._ranged = np.flatnonzero(axes.ranged)
-        terms = self._ranged, self._ranged, self._marks[0], [count] * len(_HABITS)
+        terms = *[self._ranged] * 3, self._marks[0], [count] * len(_HABITS)
         self.term_effects = np.concatenate(terms).astype(np.intp)
         self._zero = self._raw(axes.origin[None])
 
@@ -88,7 +89,11 @@ class SearchLayout:
         switched = (points < 0) & (points != self._axes.origin)
         moves = gaps**2, np.abs(self.warped(points, self._all)), switched
         habits = np.column_stack([each.sum(axis=1) for each in moves]) * _HABITS
-        return Features.of(arms, placed, np.hstack([_SLOPE * gaps, _BEND * gaps**2, marks, habits]))
+        return Features.of(
+            arms,
+            placed,
+            np.hstack([_SLOPE * gaps, _BEND * gaps**2, _KINK * np.abs(gaps), marks, habits]),
+        )
 
     def _raw(self, points: Array) -> Array:
         knobs, starts, slopes, weights = self._ramps

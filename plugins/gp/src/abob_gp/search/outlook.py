@@ -16,7 +16,7 @@ from abob_gp.search.model import SearchModel
 
 HARM = -math.log(0.8)
 """A round does harm if it runs 20% below the baseline, fails, or breaches a guard."""
-_HARM_PRICE = 3.0
+_HARM_PRICE = 5.0
 """What such a round costs, in units, on top of what it loses."""
 _TAIL = 0.7
 """The scale of the logistic law that an improvement follows, in deviations. It is a little wide,
@@ -24,7 +24,7 @@ since the model is too sure of what it has not tried. Wider finds more, and does
 _PATIENCE = 40.0
 """Trials that pay are ranked as if a gain lasted only so many rounds: the cheap ones come first,
 and what they teach may spare the dear ones."""
-_LEAST = 0.3
+_LEAST = 0.5
 """In deviations of one measurement. Without it, trials that teach next to nothing come first."""
 _CHANGE_PRICE = 0.06
 """Per changed knob, in deviations of one measurement. It keeps idle changes from piling up."""

@@ -1,0 +1,61 @@
+"""Holds, context, guards against the baseline and outages, host by host."""
+
+import math
+
+from abob_ray.messages import Failed
+from harness import rounds_in
+from plugins.ray.virtual import Host, VirtualCluster, worth
+
+BASELINE = {"x": 3, "y": 10}
+
+
+def test_only_the_host_that_is_quiet_holds(registry):
+    quiet = Host(weather=lambda now, config, speed: None if 20 < now < 60 else {"speed": speed})
+    result = VirtualCluster([Host(), Host(), quiet]).tune(registry, algo="auto", steps=240)
+    held = rounds_in(result.run_dir, "role = 'hold'")
+    assert len(held) > 30
+    assert all((past.host, past.config) == ("h2", BASELINE) for past in held)
+    assert rounds_in(result.run_dir, "host = 'h2' AND kind = 'tune'")[-1].id > held[-1].id
+    assert (worth(result.best) > 0.9, result.banned) == (True, [])
+
+
+def test_each_host_gets_the_best_for_its_own_workload_and_load(registry):
+    def serving(reads, peak, phase):
+        def weather(now, config, speed):
+            load = 3 ** math.sin(now / 8 + phase)
+            speed *= load * worth(config, peak) / worth(config)
+            return {"speed": speed, "reads": reads, "load": load}
+
+        return Host(weather=weather)
+
+    hosts = [serving(*kind, n) for n, kind in enumerate([(0.9, (11, 4)), (0.1, (2, 2))] * 2)]
+    job = {"algo": "auto", "steps": 400, "confirm": 0, "context": ["reads", "load"]}
+    result = VirtualCluster(hosts, noise=0.02).tune(registry, **job)
+    peaks = {0.9: (11, 4), 0.1: (2, 2)}
+    late = rounds_in(result.run_dir, "kind = 'tune' AND trial > 300")
+    workloads = [result.workloads[number] for number in {past.workload for past in late}]
+    assert sorted(own.signals["reads"] for own in workloads) == [0.1, 0.9]
+    assert all(worth(own.best, peaks[own.signals["reads"]]) > 0.9 for own in workloads)
+
+
+def test_a_guard_holds_each_host_to_its_own_baseline(registry):
+    def answering_in(ms):
+        return Host(weather=lambda _, c, speed: {"speed": speed, "ms": ms * (1 + (c["x"] > 8))})
+
+    job = {"algo": "auto", "steps": 200, "guards": ["ms < 1.5 * baseline"]}
+    result = VirtualCluster([answering_in(1), answering_in(10)]).tune(registry, **job)
+    breaches = rounds_in(result.run_dir, "outcome = 'breach'")
+    assert {past.config["x"] > 8 for past in breaches} == {True}
+    assert result.best["x"] <= 8
+
+
+def test_what_takes_one_host_down_is_given_to_no_other(registry):
+    fatal = []
+
+    def fault(config):
+        fatal.extend([config] * (not fatal and worth(config) > 0.95))
+        return Failed("the server is gone", down=True) if config in fatal else None
+
+    result = VirtualCluster([Host(fault=fault) for _ in range(3)]).tune(registry, steps=900)
+    assert [past.config for past in rounds_in(result.run_dir)].count(fatal[0]) == 1
+    assert [banned.config for banned in result.banned] == fatal
