@@ -22,11 +22,11 @@ REGISTRY = load_registry()
 class Hill:
     """A smooth peak of height 1. The knobs' weights fall off, and the baseline is decent."""
 
-    def __init__(self, knobs, seed, noise, active=None):
+    def __init__(self, knobs, seed, noise, active=None, steepness=6):
         self._rng, self._noise = np.random.default_rng([seed, 7]), noise
         self.peak = self._rng.uniform(0.15, 0.85, knobs)
         weights = 0.75 ** np.arange(knobs) if seed % 2 else 1 / np.arange(1, knobs + 1)
-        self._weights = 6 * self._rng.permutation(weights) / weights.sum()
+        self._weights = steepness * self._rng.permutation(weights) / weights.sum()
         start = np.clip(self.peak + self._rng.normal(0, 0.2, knobs), 0, 1)
         if active is not None:
             self._weights = 1.5 * (np.arange(knobs) < active)

@@ -75,8 +75,9 @@ class Referee:
             return BASELINE
         if not (suspects := blame.suspects.get(host)):
             return None
-        # The breach may be no more than an outdated figure.
-        if self.limits.relative and suspects[0].outcome == "breach" and not blame.baseline_at_fault:
+        # A breach may be no more than an outdated figure, and hosts may differ in what is good.
+        outdated = self.limits.relative and suspects[0].outcome == "breach"
+        if (outdated or host is not None) and blame.refuge(None) == BASELINE:
             return BASELINE
         arm = blame.control(self.key(suspects[0].arm))
         return suspects[0].arm if arm is None else arm

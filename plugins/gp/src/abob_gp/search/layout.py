@@ -17,10 +17,10 @@ _RAMP_WEIGHT = 1.2
 """Makes a usual move along a range count about as much as the flip of a switch."""
 _DEPARTURE = 0.2
 """The weight of having left the baseline at all, whose value may be special, as 0 often is."""
-_SLOPE, _BEND = 2.0, 4.0
-"""The weights of a knob's additive line and parabola. They are equal half the range away."""
-_KINK = 0.0
-_HABITS = (3.0, 1.2, 0.7)
+_SLOPE, _BEND, _KINK = 2.0, 2.0, 1.2
+"""The weights of a knob's additive line, parabola, and kink at the baseline. Without the kink, a
+cliff on one side would speak against the other too."""
+_HABITS = (2.0, 0.8, 0.7)
 """The weights of what all knobs share: the effect of squared moves, of moves, and of switches. From
 a good baseline most moves hurt, and from a poor one most help. A few trials show which."""
 

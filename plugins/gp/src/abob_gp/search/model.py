@@ -21,8 +21,8 @@ BELIEFS = Beliefs(
 """Far points may differ by much, and nearly all of it comes from the knobs, of which a few may
 matter far more than the rest. Whether they add up is left to the data. The joint part is held
 close to its median, or a few dull trials would talk the search into stopping."""
-_UNIT = 0.14
-"""Configurations are taken to differ by 14% or more, unless the metric's whole span is less. A unit
+_UNIT = 0.13
+"""Configurations are taken to differ by 13% or more, unless the metric's whole span is less. A unit
 that followed the arms' spread would shrink on a plateau, and the search would stall there."""
 _FIRST_VALUES = 12
 """So many values are needed to judge that span."""

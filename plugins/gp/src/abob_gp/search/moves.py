@@ -6,7 +6,7 @@ from abob_core import Array, Domain, Labels
 from abob_gp.search.axes import Axes
 from abob_gp.search.layout import SearchLayout
 
-_NUDGES, _ENDS, _RETURNS = 0.3, 0.05, 0.1
+_NUDGES, _ENDS, _RETURNS = 0.3, 0.1, 0.1
 """The shares of moves that are a small step, go to an end of the range, or back to the baseline.
 The rest are fresh draws. The model is least sure at the ends, so more of those would crowd out
 the inside."""
