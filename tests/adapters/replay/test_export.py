@@ -46,7 +46,8 @@ def rows_of(text):
 
 def test_every_step_is_a_row_with_its_knobs_and_metrics(finished, exported):
     text, rounds = exported(finished), rounds_in(finished, "kind != 'confirm'")
-    assert text.startswith("step,time,kind,host,goal,threads,Fast,outcome,latency,cpu,detail\n")
+    header = "step,time,kind,host,goal,threads,Fast,outcome,latency,cpu,detail,role,workload"
+    assert text.splitlines()[0] == header
     rows = rows_of(text)
     assert [row["step"] for row in rows] == list(map(str, range(150)))
     assert {row["kind"] for row in rows} == {"tune", "baseline"}
@@ -54,6 +55,30 @@ def test_every_step_is_a_row_with_its_knobs_and_metrics(finished, exported):
     for row, past in zip(rows, rounds, strict=True):
         assert {name: json.loads(row[name]) for name in past.config} == past.config
         assert [row["outcome"], row["cpu"]] == [past.outcome, str(past.metrics.get("cpu", ""))]
+
+
+def test_role_and_workload_are_exported_and_never_taken_for_knobs(exported, read):
+    turn = iter(range(1000))
+
+    def measure(now):
+        step = next(turn)
+        return None if 50 <= step < 60 else {"rate": now["n"], "reads": 1 + 9 * (step // 30 % 2)}
+
+    folder = run([Choice("n", [1, 2])], measure, metric="rate", context="reads", baseline={"n": 1})
+    rows, rounds = rows_of(exported(folder)), rounds_in(folder, "kind IN ('tune', 'baseline')")
+    logged = [(past.role or "", str(past.workload)) for past in rounds]
+    assert [(row["role"], row["workload"]) for row in rows] == logged
+    assert {("", "0"), ("", "1"), ("hold", "1")} <= set(logged)
+    order = ["step", "goal", "rate", "workload", "outcome", "role", "n"]
+    moved = "\n".join(map(",".join, [order, *([row[name] for name in order] for row in rows)]))
+    for trace in exported(folder), moved:
+        assert [config for config, _ in read(trace)] == [{"n": 1}, {"n": 2}]
+
+
+def test_a_knob_called_workload_keeps_its_column(exported, read):
+    text = exported(run([Choice("workload", [1, 2])], lambda now: now["workload"], steps=20))
+    assert ",goal,workload,outcome,value,detail,role,round:workload\n" in text
+    assert read(text) == [({"workload": 1}, 1), ({"workload": 2}, 2)]
 
 
 def test_a_run_folder_and_its_export_replay_alike_with_no_options(finished, exported, replay, read):

@@ -140,7 +140,7 @@ def _exported(sheet: Sheet, chosen: Column | None) -> Layout | None:
     if set(between) <= set(others):
         knobs = {runs.unquote(column.name).removeprefix("knob:"): column for column in between}
         layout.knobs = _as_written(sheet, knobs, ("step", "goal", runs.OUTCOME))
-    layout.candidates = others
+    layout.candidates = [c for c in others if c.key not in runs.TRAILING_KEYS]
     return layout
 
 

@@ -13,6 +13,9 @@ OUTCOME = "outcome"
 """The knobs stand between `goal` and this column, and the metrics after it."""
 _DETAIL = "detail"
 OWN = (*_LEADING, OUTCOME, _DETAIL)
+_TRAILING = ("role", "workload")
+"""A knob or a metric of the same name keeps it, and the column becomes `round:role`."""
+TRAILING_KEYS = (*_TRAILING, *(f"round_{name}" for name in _TRAILING))
 _COUNTED = "kind IN ('tune', 'baseline')"
 _NOT_TEXT = re.compile(
     r"""(?isx) [\s=+\-@'＝＋－＠].*  # a formula, or our own mark
@@ -57,6 +60,7 @@ def run_rows(log: RunLog) -> Iterator[list[str]]:
         OUTCOME,
         *(title("metric", name) for name in metrics),
         _DETAIL,
+        *(f"round:{name}" if uses[name] else name for name in _TRAILING),
     ]
     goal = f"{tuned.direction} {tuned.name}"
     for step, past in enumerate(log.rounds(_COUNTED)):
@@ -68,6 +72,7 @@ def run_rows(log: RunLog) -> Iterator[list[str]]:
             past.outcome,
             *(_cell(measured.get(name)) for name in metrics),
             quote(past.detail),
+            *(past.role or "", _cell(past.workload)),
         ]
 
 
