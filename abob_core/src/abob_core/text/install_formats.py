@@ -1,10 +1,11 @@
 """A recommendation in a form that can be installed."""
 
 import contextlib
+import inspect
 import json
 import re
 import shlex
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from abob_core.errors import AbobError
@@ -58,12 +59,25 @@ FORMATS: Mapping[str, Callable[[Mapping[str, Any]], str]] = {
 }
 
 
-def install_command(config: Config, log: RunLog, registry: Registry) -> str:
-    """Return a shell command that applies `config`, or else one that prints it."""
-    name = log.job["adapter"]
+def install_command(
+    config: Config, log: RunLog, registry: Registry, *, only: Collection[str] | None = None
+) -> str:
+    """Return a shell command that applies `config`, or else one that prints it.
+
+    `only` names the knobs that must change. An adapter's `install` is told them if it takes `only`;
+    any other sets every knob. With no adapter's command, they are exported as shell variables.
+    """
+    name, whole = log.job["adapter"], whole_settings(config, log)
+    keys = whole_settings({knob: config[knob] for knob in only or ()}, log).keys()
     # The run may be read where its adapter is not installed.
     with contextlib.suppress(AbobError):
         if name is not None and (plugin := registry.get(ApplierPlugin, name)).install:
             options = instantiate(plugin.options, name, log.job["options"].get(name, {}))
-            return plugin.install(whole_settings(config, log), options)
+            partial = keys and "only" in inspect.signature(plugin.install).parameters
+            return plugin.install(whole, options, **({"only": keys} if partial else {}))
+    with contextlib.suppress(AbobError):
+        variables = knob_variables({key: value for key, value in whole.items() if key in keys})
+        words = [f"{variable}={shlex.quote(value)}" for variable, value in variables.items()]
+        if words and all(map(str.isprintable, words)):
+            return " ".join(["export", *words])
     return shlex.join(["abob", "best", str(log.folder), "--format", "env"])

@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -89,12 +90,12 @@ class SettingsOptions(ConnectionOptions):
     )
 
 
-def install(config: Config, options: SettingsOptions) -> str:
-    """Return a psql command that sets `config` for good."""
+def install(config: Config, options: SettingsOptions, only: Collection[str] | None = None) -> str:
+    """Return a psql command that sets `config`, or `only` some of it, for good."""
     words = ["psql", "-v", "ON_ERROR_STOP=1", "-d", without_secrets(options.dsn)]
-    for name, value in config.items():
+    for name in filter((only or config).__contains__, config):
         identifier = name if re.fullmatch(r"[a-z_.]+", name) else _quoted(name, '"')
-        literal = _quoted(str(value), "'")
+        literal = _quoted(str(config[name]), "'")
         words += ["-c", f"ALTER SYSTEM SET {identifier} = {literal}"]
     return " ".join(map(_word, [*words, "-c", "SELECT pg_reload_conf()"]))
 

@@ -2,7 +2,7 @@
 
 import mmap
 import shlex
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -157,8 +157,14 @@ class BlockQueue:
         return (self._queue.depth() or 1) if scheduler == "none" else _MOST_SCHEDULED_REQUESTS
 
 
-def install(config: Config, options: BlockOptions) -> str:
-    """Return a shell command that sets these knobs, in order, until the next boot."""
+def install(config: Config, options: BlockOptions, only: Collection[str] | None = None) -> str:
+    """Return a shell command that sets these knobs, in order, until the next boot.
+
+    With `only`, it sets those knobs and the ones that writing them resets.
+    """
+    if only:
+        needed = {*only, *(other for knob in only for other in _RESETS.get(knob, ()))}
+        config = {knob: value for knob, value in config.items() if knob in needed}
     name = options.device.strip()
     # The run may be read on another machine, so it is the command that follows a link.
     disk = f'"$(basename "$(realpath {shlex.quote(name)})")"' if "/" in name else shlex.quote(name)

@@ -4,7 +4,7 @@ import contextlib
 import logging
 import os
 import shlex
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -152,9 +152,9 @@ def _text(value: Any) -> str:
     return str(int(value) if isinstance(value, bool) else value)
 
 
-def install(config: Config, options: SysctlOptions) -> str:
-    """Return a shell command that sets these whole keys until the next boot."""
-    values = {key: _text(value) for key, value in config.items()}
+def install(config: Config, options: SysctlOptions, only: Collection[str] | None = None) -> str:
+    """Return a shell command that sets these whole keys, or `only` some, until the next boot."""
+    values = {key: _text(value) for key, value in config.items() if key in (only or config)}
     if options.root == PROC_SYS:
         return shlex.join(["sysctl", "-w", *(f"{key}={value}" for key, value in values.items())])
     files = {str(options.root / path_of(Name.parse(key).key)): values[key] for key in values}
