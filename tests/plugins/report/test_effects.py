@@ -16,9 +16,9 @@ ROUNDS = 400
 
 
 def history(space, arms, values):
-    none, clusters = np.zeros(len(arms), bool), np.zeros(len(space), int)
+    every, clusters = np.ones(len(arms), bool), np.zeros(len(space), int)
     arms, values = np.array(arms), np.array(values, float)
-    return History(space, clusters, Metric("m"), arms, values, none, none, none, np.zeros(0, int))
+    return History(space, clusters, Metric("m"), arms, values, every, ~every, np.zeros(0, int))
 
 
 @pytest.fixture

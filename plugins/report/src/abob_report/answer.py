@@ -1,4 +1,4 @@
-"""The top of the page: what to do, what it gains, and the command that does it."""
+"""The top of the page: the knobs to change, what each is worth, and the command that sets them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,18 +12,17 @@ from abob_core.driving import (
     install_command,
     show_amount,
 )
-from abob_report.text import fit, plain, setting
+from abob_report.text import counted, fit, setting
 
-_LONGEST_HEADLINE = 100
 _MOST_METRICS = 12
 
 
 @dataclass(frozen=True)
-class Row:
-    """A knob or a metric: its name, then the best's value, then the baseline's if there is one."""
+class Table:
+    """Each row starts with the name of a knob or a metric."""
 
-    name: str
-    cells: Sequence[str]
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
 
 
 @dataclass(frozen=True)
@@ -32,57 +31,129 @@ class Answer:
 
     tone: Literal["gain", "open", "keep"]
     advice: str
-    settings: Sequence[str]
-    """The configuration, if it is short enough to follow `advice` in the headline."""
     gain: str
-    invitation: str
-    command: str | None
-    knobs: Sequence[Row]
-    metrics: Sequence[Row]
     remarks: Sequence[str]
+    knobs: Table | None = None
+    scope: str = ""
+    """What becomes of the other knobs, and which workload the advice is for."""
+    invitation: str = ""
+    command: str | None = None
+    metrics: Table | None = None
 
 
-def answer(result: Result, log: RunLog, registry: Registry) -> Answer:
-    """Recommend a change only where its gain is confirmed."""
+@dataclass(frozen=True)
+class WorkloadBest:
+    """A workload, and the knobs that its best configuration changes."""
+
+    title: str
+    about: str
+    verdict: str
+    settings: Sequence[str]
+
+
+def answer(
+    result: Result,
+    log: RunLog,
+    registry: Registry,
+    parts: Mapping[str, float | None],
+    workload: int,
+) -> Answer:
+    """Recommend a change only where its gain is confirmed. `parts` are the changed knobs'."""
     units = {fit(name, 60): fit(unit, 20) for name, unit in result.units.items()}
-    brief = replace(result, metric=fit(result.metric, 60), units=units)
+    # The workloads have a section of their own.
+    brief = replace(result, metric=fit(result.metric, 60), units=units, workloads=())
     gain, remarks = describe_gain(brief), describe_run(brief)
-    if result.best is None:
-        return Answer("open", "No recommendation yet", [], gain, "", None, [], [], remarks)
-
-    def shown(name: str, config: Config) -> str:
-        return setting(config[name], unit=result.knob_units.get(name, ""))
-
-    listed = list(result.changed or result.best)
-    settings = [plain(f"{name}={shown(name, result.best)}") for name in listed]
-    short = len(" ".join(settings)) <= _LONGEST_HEADLINE
-    verdict = result.gain.verdict if result.gain else None
-    command: str | None = install_command(result.best, log, registry)
-    action = "print it for a shell" if str(command).startswith("abob best ") else "apply it"
-    invitation = f"To {action}:"
-    tone: Literal["gain", "open", "keep"]
+    if (best := result.best) is None:
+        return Answer("open", "No recommendation yet", gain, remarks)
+    several = len(result.workloads) > 1
+    scope = f"This is for workload {workload}, the latest; the others are below." * several
     if result.keep_baseline:
-        tone, advice, short, command = "keep", "Keep the baseline", False, None
-    elif verdict == "better":
-        tone, advice = "gain", "Use" if short else "Use the configuration below"
-    else:
-        tone, advice = "open", f"The best {'found' if result.finished else 'so far'} is"
-        advice += "" if short else " the configuration below"
-        invitation = f"To {action} all the same:" if result.baseline else invitation
+        if result.changed:
+            tried = " ".join(_changes(best, result))
+            remarks.insert(0, f"The best that was tried is {fit(tried, 400)}.")
+        return Answer(
+            "keep", "Keep the baseline", gain, remarks, None, scope, "", None, _metrics(result)
+        )
 
-    configs = [result.best, *filter(None, [result.baseline])]
-    knobs = [Row(fit(name, 48), [fit(shown(name, c), 48) for c in configs]) for name in listed]
-    shares = [f"{fit(k, 48)} {part:.0%}" for k, part in result.changed.items() if part is not None]
-    if len(shares) > 1:
-        remarks.insert(0, f"The estimated parts of the gain: {', '.join(shares)}.")
-    remarks[:0] = filter(None, [describe_unchanged(result)])
-    sides = [result.best_metrics, result.baseline_metrics][: len(configs)]
-    names = dict.fromkeys([result.metric, *(name for side in sides for name in side)])
-    metrics = [_amounts(name, result.units, sides) for name in list(names)[:_MOST_METRICS]]
-    headline = settings if short else []
-    return Answer(tone, advice, headline, gain, invitation, command, knobs, metrics, remarks)
+    confirmed = result.gain is not None and result.gain.verdict == "better"
+    advice, count = (
+        f"The best {'found' if result.finished else 'so far'}",
+        counted(len(parts), "knob"),
+    )
+    if parts:
+        advice = f"Change {count}" if confirmed else f"{advice} changes {count}"
+    command = install_command(best, log, registry, only=list(parts or best))
+    them = "it" if len(parts or best) == 1 else "them"
+    invitation = f"To set {them}{' all the same' * (bool(parts) and not confirmed)}"
+    if command.startswith("export "):
+        invitation = f"abob has no command that sets {them} on this system. For a script of yours"
+    elif command.startswith("abob best "):
+        invitation = "To print the configuration for a shell"
+    elif 0 < len(parts) < len(best) and command == install_command(best, log, registry):
+        invitation += " (the command needs the other knobs too)"
+    return Answer(
+        "gain" if confirmed else "open",
+        advice,
+        gain,
+        remarks,
+        _knobs(best, result, parts),
+        f"{describe_unchanged(result) or ''} {scope}".strip(),
+        f"{invitation}:",
+        command,
+        _metrics(result),
+    )
 
 
-def _amounts(name: str, units: Mapping[str, str], sides: Sequence[Mapping[str, float]]) -> Row:
-    unit = fit(units.get(name, ""), 20)
-    return Row(fit(name, 60), [show_amount(s[name], unit) if name in s else "–" for s in sides])
+def workload_bests(result: Result, latest: int) -> list[WorkloadBest]:
+    """Describe each workload, where there are several."""
+    found = []
+    for number, workload in enumerate(result.workloads if len(result.workloads) > 1 else ()):
+        signals = [f"{fit(name, 60)} {show_amount(v)}" for name, v in workload.signals.items()]
+        settings = [] if workload.best is None else _changes(workload.best, result)
+        if number == latest and workload.best == result.best is not None:
+            verdict, settings = "The advice above is for this one.", []
+        elif not settings:
+            verdict = "No best is known yet." if workload.best is None else "Keep the baseline."
+        elif workload.gain is None:
+            verdict = "The best so far, not confirmed:"
+        else:
+            verdict = f"About {workload.gain:.2f} times the baseline, not confirmed, with:"
+        about = ", ".join([*signals, counted(workload.rounds, "round")])
+        found.append(WorkloadBest(f"Workload {number}", about, verdict, settings))
+    return found
+
+
+def _shown(name: str, config: Config, result: Result) -> str:
+    return fit(setting(config[name], unit=result.knob_units.get(name, "")), 48)
+
+
+def _changes(config: Config, result: Result) -> list[str]:
+    names = [n for n in config if result.baseline is None or config[n] != result.baseline[n]]
+    return [f"{fit(name, 60)}={_shown(name, config, result)}" for name in names]
+
+
+def _knobs(best: Config, result: Result, parts: Mapping[str, float | None]) -> Table:
+    if not (parts and result.baseline):
+        return Table(["Knob", "Value"], [[fit(n, 60), _shown(n, best, result)] for n in best])
+    rows = [
+        [
+            fit(name, 60),
+            *(_shown(name, config, result) for config in (result.baseline, best)),
+            "unclear" if part is None else f"{round(100 * part)}%",
+        ]
+        for name, part in parts.items()
+    ]
+    return Table(["Knob", "From", "To", "Part of the gain"], rows)
+
+
+def _metrics(result: Result) -> Table:
+    sides = {"Baseline": result.baseline_metrics} if result.baseline else {}
+    if result.best != result.baseline:
+        sides["Best"] = result.best_metrics
+    names = dict.fromkeys([result.metric, *(name for side in sides.values() for name in side)])
+    rows = []
+    for name in list(names)[:_MOST_METRICS]:
+        unit = fit(result.units.get(name, ""), 20)
+        cells = [show_amount(side[name], unit) if name in side else "–" for side in sides.values()]
+        rows.append([fit(name, 60), *cells])
+    return Table(["Metric", *sides], rows)

@@ -80,9 +80,10 @@ def _of_run(run_dir: Path, job: Job) -> tuple[Array, Array, Metric]:
                 "with --trace"
             )
         from abob_report.analysis.effects import estimate
-        from abob_report.analysis.history import read_history
+        from abob_report.analysis.history import history_of
+        from abob_report.analysis.rounds import read_rounds
 
-        history = read_history(log)
+        history = history_of(log, read_rounds(log))
     return history.space.coordinates, estimate(history).means, history.metric
 
 

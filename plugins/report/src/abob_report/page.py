@@ -7,46 +7,56 @@ import jinja2
 
 from abob_core import Registry, Result, RunLog, read_result
 from abob_report.analysis.effects import estimate
-from abob_report.analysis.history import History, read_history
+from abob_report.analysis.history import History, advised_workload, hierarchical, history_of
+from abob_report.analysis.rounds import CHOSEN, read_rounds
 from abob_report.analysis.smoothness import check_smoothness
-from abob_report.answer import answer
+from abob_report.analysis.worth import parts_of_gain
+from abob_report.answer import answer, workload_bests
+from abob_report.clock import clock_of
+from abob_report.happenings import happenings
 from abob_report.pictures.allocation import allocation
 from abob_report.pictures.knobs import knob_effects
 from abob_report.pictures.landscape import landscape
 from abob_report.pictures.regret import regret
 from abob_report.pictures.slopes import slopes
 from abob_report.pictures.timeline import timeline
-from abob_report.text import counted, fit
+from abob_report.text import counted, fit, unbroken
 
 _FAILURES = {"breach": "Last breach", "refused": "Last failure", "missing": "Last gap"}
 
 
 def render(log: RunLog, registry: Registry) -> str:
     """Return the report as HTML that needs no other file, no network and no script."""
-    result, history = read_result(log, registry=registry), read_history(log)
-    found, latest = estimate(history), history.latest_workload()
-    lately = found if latest is history else estimate(latest)
+    result, rounds = read_result(log, registry=registry), read_rounds(log)
+    workload, clustered = advised_workload(rounds, result), hierarchical(log)
+    history, clock = history_of(log, rounds, workload), clock_of(rounds, log.fact("simulated"))
+    found, latest = estimate(history, result.changed), history.latest_workload()
+    lately = found if latest is history else estimate(latest, result.changed)
     best = _best_arm(result, history)
+    usual = result.baseline_metrics.get(result.metric)
+    smoothness = check_smoothness(history.space.coordinates, found.means, 0)
     sections = [
-        timeline(history, found.scale, result.baseline_metrics.get(result.metric)),
-        landscape(latest, lately, best, result.baseline),
-        allocation(history, best),
+        timeline(rounds, history, clock, happenings(log, rounds, clock), usual),
         knob_effects(latest, lately),
-        slopes(check_smoothness(history.space.coordinates, found.means, 0), history.metric),
+        landscape(latest, lately, best, result.baseline),
+        *([allocation(history, best, clock, rounds.roles == CHOSEN)] if clustered else []),
+        slopes(smoothness, history.metric, clustered),
     ]
     if log.fact("simulated") and log.steps:
         curve = log.fact("conclusion")["regret"] if result.regret else []
         sections.append(regret(curve, history.metric))
     source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
-    template = jinja2.Template(
-        source, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    templates = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
+    templates.filters["unbroken"] = unbroken
     aim = {"maximize": "maximizing", "minimize": "minimizing"}[result.direction]
     subject = [log.job["adapter"], f"{aim} {result.metric}", counted(result.steps, "round")]
-    page: str = template.render(
+    page: str = templates.from_string(source).render(
         subject=" · ".join(fit(part, 40) for part in subject if part),
         finished=result.finished,
-        answer=answer(result, log, registry),
+        answer=answer(result, log, registry, parts_of_gain(result, lately), workload),
+        workloads=workload_bests(result, workload),
         sections=sections,
         facts={name: fit(text, 300) for name, text in _facts(log, result).items() if text},
     )
@@ -65,15 +75,16 @@ def _best_arm(result: Result, history: History) -> int | None:
 def _facts(log: RunLog, result: Result) -> dict[str, str]:
     def moment(order: str) -> str:
         row = next(log.query(f"SELECT time FROM rounds ORDER BY id {order} LIMIT 1"), None)
-        return time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(row[0])) if row else ""
+        return time.strftime("%Y-%m-%d %H:%M:%S %Z", time.localtime(row[0])) if row else ""
 
     hosts, scaled = next(log.query("SELECT count(DISTINCT host), count(told) FROM rounds"))
     fleet = f"{hosts:,}; the pictures scale each round for its host's speed" if scaled else hosts
     sizes = {
         "knob": len(log.space.knobs),
         "configuration": len(log.space),
-        "cluster": int(log.clusters.max()) + 1,
     }
+    if hierarchical(log):
+        sizes["cluster"] = int(log.clusters.max()) + 1
     facts = {
         "Run": log.folder.name,
         "First round": moment("ASC"),
@@ -81,6 +92,7 @@ def _facts(log: RunLog, result: Result) -> dict[str, str]:
         "Space": ", ".join(counted(count, noun) for noun, count in sizes.items()),
         "Learner": f"{result.algo}, seed {result.seed}",
         "Guards": "; ".join(map(str, log.job["guards"] or ())),
+        "Hours": "; ".join(map(str, log.job.get("hours") or ())),
         "Hosts": str(fleet) if hosts else "",
     }
     latest = "SELECT detail FROM rounds WHERE outcome = ? ORDER BY id DESC LIMIT 1"

@@ -1,5 +1,7 @@
 """Users' names and values, and numbers, as short visible text."""
 
+import html
+import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -8,6 +10,10 @@ from abob_core import Metric
 _MULTIPLES = ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k"))
 _JOINERS = "\u200c\u200d"
 """Invisible, but part of the spelling in Persian, in Indic scripts and in emoji."""
+_JOINT = re.compile(r"(?<=[_/= ])(?=[^_/= ])|(?<=[.:,-])(?=[^\W\d])(?<!^-)(?<!^--)")
+"""Where a name may be broken: after a separator, but not inside a number or after a flag's dash."""
+_NAME = re.compile(r"((?<!\S)\S*?(?:[_/=]|[.-][^\W\d])\S*)")
+_MOST_LINES = 3
 
 
 def plain(text: object) -> str:
@@ -37,6 +43,26 @@ def fit(text: object, ems: float) -> str:
     while keep > 1 and width(f"{line[:keep]}…{line[-keep:]}") > ems:
         keep -= 1
     return f"{line[:keep]}…{line[-keep:]}"
+
+
+def wrapped(name: str, ems: float) -> str:
+    """Break a name between its words into lines of a width, or shorten it if that cannot be."""
+    lines = [""]
+    for word in _JOINT.split(plain(name)):
+        if lines[-1] and width(lines[-1] + word) > ems:
+            lines.append("")
+        lines[-1] += word
+    fits = len(lines) <= _MOST_LINES and max(map(width, lines)) <= ems
+    return "\n".join(map(str.strip, lines)) if fits else fit(name, ems)
+
+
+def unbroken(text: str) -> str:
+    """Write text as HTML, keeping each name on one line, or where it is wider, its words whole."""
+    parts = _NAME.split(text)
+    for place, part in enumerate(parts):
+        words = "<wbr>".join(map(html.escape, _JOINT.split(part) if place % 2 else [part]))
+        parts[place] = f'<span class="name">{words}</span>' if place % 2 else words
+    return "".join(parts)
 
 
 def setting(value: object, digits: int = 6, unit: str = "") -> str:

@@ -1,6 +1,6 @@
 """Each arm's metric and each knob's effect, with drift and the other knobs taken out."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,8 +64,11 @@ class Estimates:
         return self.scores - sum(others, np.zeros(len(self.tried)))
 
 
-def estimate(history: History) -> Estimates:
-    """Fit the knobs' effects and the drift together."""
+def estimate(history: History, changed: Collection[str] = ()) -> Estimates:
+    """Fit the knobs' effects and the drift together.
+
+    Of the knobs with no clear effect, the `changed` ones come first.
+    """
     arms, values = history.arms[history.measured], history.values[history.measured]
     scale, dials = Scale.of(arms, values), dials_of(history.space)
     means = np.full(len(history.space), np.nan)
@@ -92,7 +95,7 @@ def estimate(history: History) -> Estimates:
     for dial, own, basis in zip(varied, knots, bases, strict=True):
         part = slice(start, start := start + len(own))
         effects.append(_effect(dial, own, basis, fit, part, len(varied)))
-    effects.sort(key=lambda effect: (not effect.clear, -effect.span))
+    effects.sort(key=lambda e: (not e.clear, not (e.clear or e.dial.knob.name in changed), -e.span))
     return Estimates(scale, dials, means, tried, steady, effects)
 
 

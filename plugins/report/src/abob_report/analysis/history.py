@@ -1,27 +1,18 @@
-"""A run's rounds, as arrays."""
+"""What a run's rounds say of its configurations."""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from abob_core import Array, Labels, Mask, Metric, RunLog, Space
+from abob_core import Array, Labels, Mask, Metric, Result, RunLog, Space
 from abob_core.driving import BASELINE
+from abob_report.analysis.load import level
+from abob_report.analysis.rounds import BREACH, REFUSED, Rounds
 
-STEPS = "kind IN ('tune', 'baseline')"
-_ROUNDS = f"""
-SELECT coalesce(arm, {BASELINE}),
-       CASE WHEN outcome IN ('ok', 'breach') THEN coalesce(told, value) END,
-       outcome = 'breach', outcome = 'refused', outcome = 'missing'
-FROM rounds WHERE {STEPS} ORDER BY id
-"""
-_ROW = np.dtype(
-    [("arm", np.intp), ("value", float), ("breach", bool), ("refused", bool), ("missing", bool)]
-)
-_LARGEST = 1e290
-"""Leaves room to add values up."""
 _FEWEST_ROUNDS = 40
 _FEWEST_ARMS = 12
+_ARMS_FOR_A_KNOB = 4
 _HARMFUL_SHARE = 0.1
 
 
@@ -31,19 +22,30 @@ class History:
 
     space: Space
     clusters: Labels
-    """Each arm's cluster."""
+    """Each arm's cluster. There is one, unless a hierarchy chose the rounds."""
     metric: Metric
     arms: Labels
     """Each round's arm, or `BASELINE`."""
     values: Array
-    """What the learner was told, so scaled for the host in a fleet. NaN where there is none."""
-    breached: Mask
-    refused: Mask
-    missing: Mask
+    """The metric, with the host, the load and the workload's level taken out.
+
+    NaN where there is none, and in a round that says nothing of its configuration.
+    """
+    counted: Mask
+    """The rounds that say something of their configuration."""
+    harmed: Mask
+    """Those of them that breached a guard or failed."""
     changes: Labels
     """The rounds at which a change of workload was detected."""
+    banned: tuple[int, ...] = ()
+    latest: Mask | None = None
+    """The rounds of the workload that the advice is for, where context showed several."""
+    expected: Array | None = None
+    """In a run with context, what the baseline would have given in each round."""
     since: int = 0
     """How many of the first rounds are blanked out."""
+    narrowed: bool = False
+    """Whether the rounds of other workloads are blanked out."""
 
     @property
     def measured(self) -> Mask:
@@ -51,48 +53,76 @@ class History:
         return ~np.isnan(self.values)
 
     def harmful_arms(self) -> Labels:
-        """Return the arms that breached a guard or failed in more than the odd round."""
-        tuned = self.arms != BASELINE
-        harms = np.bincount(self.arms[tuned], (self.breached | self.refused)[tuned])
-        return np.flatnonzero(harms > _HARMFUL_SHARE * np.bincount(self.arms[tuned]))
+        """Return the arms that were banned, or did harm in more than the odd round."""
+        tuned = self.counted & (self.arms != BASELINE)
+        harms = np.bincount(self.arms[tuned], self.harmed[tuned])
+        often = np.flatnonzero(harms > _HARMFUL_SHARE * np.bincount(self.arms[tuned]))
+        return np.union1d(often, np.array(self.banned, np.intp))
 
     def latest_workload(self) -> Self:
-        """Blank out the rounds before the last change, if those after it can map the space.
+        """Keep the latest workload's rounds since its last change, if they can map the space.
 
         The recommendation is for the latest workload, and an average over all may fit none.
         """
-        if not len(self.changes):
-            return self
-        since = int(self.changes[-1])
-        late = np.arange(len(self.arms)) >= since
-        all_arms, late_arms = self.arms[self.measured], self.arms[self.measured & late]
-        wanted = min(_FEWEST_ARMS, len(np.unique(all_arms)) / 2)
-        if len(late_arms) < _FEWEST_ROUNDS or len(np.unique(late_arms)) < wanted:
-            return self
-        values = np.where(late, self.values, np.nan)
-        breached, refused = self.breached & late, self.refused & late
-        return replace(self, values=values, breached=breached, refused=refused, since=since)
+        own, changes, several = np.ones(len(self.arms), bool), self.changes, False
+        if self.latest is not None:
+            own, changes, several = self.latest, changes[self.latest[changes - 1]], True
+        if len(changes) and self._suffice(late := own & (np.arange(len(own)) >= changes[-1])):
+            return replace(self._only(late), since=int(changes[-1]))
+        if several and self._suffice(own):
+            return replace(self._only(own), narrowed=True)
+        return self
+
+    def _suffice(self, chosen: Mask) -> bool:
+        all_arms, own_arms = self.arms[self.measured], self.arms[self.measured & chosen]
+        fewest = max(_FEWEST_ARMS, _ARMS_FOR_A_KNOB * len(self.space.knobs))
+        wanted = min(fewest, len(np.unique(all_arms)) / 2)
+        return len(own_arms) >= _FEWEST_ROUNDS and len(np.unique(own_arms)) >= wanted
+
+    def _only(self, chosen: Mask) -> Self:
+        values = np.where(chosen, self.values, np.nan)
+        return replace(self, values=values, counted=self.counted & chosen)
 
     def period(self) -> list[str]:
-        """Say which rounds these are, where the workload changed."""
+        """Say which rounds these are, and what was taken out of them."""
+        notes = [] if self.expected is None else ["The effect of the load is taken out."]
         if self.since:
-            return [f"This shows the latest workload, from round {self.since + 1:,} on."]
-        mixed = "The workload changed during the run, and this is the average over all of it."
-        return [mixed] if len(self.changes) else []
+            notes.append(f"This shows the latest workload, from round {self.since + 1:,} on.")
+        elif self.narrowed:
+            notes.append("This shows the latest workload alone.")
+        elif self.latest is not None or len(self.changes):
+            notes.append("The workload changed, and this is the average over all of it.")
+        return notes
 
 
-def read_history(log: RunLog) -> History:
-    """Read every round, in one pass."""
-    rows = np.fromiter(log.query(_ROUNDS), _ROW)
-    changes = [event.step for event in log.events() if event.kind == "change"]
+def advised_workload(rounds: Rounds, result: Result) -> int:
+    """Return the number of the workload that the run's best configuration is for."""
+    fitting = [n for n, workload in enumerate(result.workloads) if workload.best == result.best]
+    own = rounds.workloads[np.isin(rounds.workloads, fitting)] if fitting else rounds.workloads
+    return int(own[-1]) if len(own) else next(iter(fitting), 0)
+
+
+def hierarchical(log: RunLog) -> bool:
+    """Say whether a bandit over clusters chose the rounds."""
+    return log.fact("tuner")["parent"] is not None
+
+
+def history_of(log: RunLog, rounds: Rounds, workload: int | None = None) -> History:
+    """Make the rounds comparable, at the level of `workload`: by default, the last round's."""
+    events, several = log.events(), bool(rounds.workloads.any())
+    if workload is None:
+        workload = int(rounds.workloads[-1]) if several else 0
+    levelled = level(rounds, workload) if rounds.signals or several else None
     return History(
         log.space,
-        log.clusters,
+        log.clusters if hierarchical(log) else np.zeros(len(log.space), np.intp),
         log.metrics[0],
-        rows["arm"].copy(),
-        np.clip(rows["value"], -_LARGEST, _LARGEST),
-        rows["breach"],
-        rows["refused"],
-        rows["missing"],
-        np.array(changes, dtype=np.intp),
+        rounds.arms,
+        levelled.values if levelled else np.where(rounds.telling, rounds.values, np.nan),
+        rounds.telling,
+        rounds.telling & np.isin(rounds.outcomes, (BREACH, REFUSED)),
+        np.array([min(e.step, len(rounds.arms)) for e in events if e.kind == "change"], np.intp),
+        tuple(event.details["arm"] for event in events if event.kind == "down"),
+        rounds.workloads == workload if several else None,
+        levelled.baseline if levelled else None,
     )

@@ -43,8 +43,8 @@ class Smoothness:
         names = "verdict", "arms", "real", "shuffled", "ratio", "p_value"
         return {name: getattr(self, name) for name in names}
 
-    def reading(self) -> str:
-        """Give the verdict in a sentence."""
+    def reading(self, clustered: bool = True) -> str:
+        """Give the verdict in a sentence, with what it means for clusters if there are any."""
         if self.ratio is None:
             if self.arms >= _FEWEST_ARMS:
                 return "Cannot tell: every configuration gave the same value."
@@ -53,9 +53,11 @@ class Smoothness:
                 f"and has {self.arms}."
             )
         size = f"neighbouring configurations differ {self.ratio:.0%} as much as shuffled ones"
+        helps = "should help" if self.verdict == "smooth" else "may help a little"
+        advice = f", so clustering them {helps}" if clustered else ""
         return {
-            "smooth": f"Smooth: {size}, so clustering them should help.",
-            "weak": f"Weakly smooth: {size}, so clustering them may help a little.",
+            "smooth": f"Smooth: {size}{advice}.",
+            "weak": f"Weakly smooth: {size}{advice}.",
             "rough": f"No smoothness was detected: {size}, which could be chance.",
         }[self.verdict]
 

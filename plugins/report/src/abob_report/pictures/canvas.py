@@ -41,6 +41,7 @@ _STYLE: dict[str, Any] = {
     "ytick.color": GREY,
     "xtick.labelcolor": INK,
     "ytick.labelcolor": INK,
+    "hatch.linewidth": 0.7,
     "grid.color": PALE,
     "legend.frameon": False,
     "legend.handlelength": 1.6,
@@ -81,6 +82,8 @@ class Section:
     picture: Picture | None = None
     note: str = ""
     panels: Sequence[Picture] = ()
+    events: Sequence[tuple[str, str]] = ()
+    """When, and what."""
 
 
 def draw(paint: Callable[[Axes, bool], None], width: int, height: int) -> Image:
@@ -107,4 +110,4 @@ def legend(axes: Axes, narrow: bool) -> None:
     """Put the key above the picture, where it hides nothing."""
     handles, labels = axes.get_legend_handles_labels()
     if handles:
-        axes.figure.legend(handles, labels, loc="outside upper left", ncols=2 if narrow else 6)
+        axes.figure.legend(handles, labels, loc="outside upper left", ncols=2 if narrow else 5)

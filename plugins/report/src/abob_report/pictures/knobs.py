@@ -11,11 +11,11 @@ from abob_report.analysis.effects import FEWEST_ROUNDS, Effect, Estimates
 from abob_report.analysis.history import History
 from abob_report.pictures import canvas, rulers
 from abob_report.pictures.canvas import Picture, Section
-from abob_report.text import counted, fit, setting, with_unit
+from abob_report.text import counted, fit, setting, with_unit, wrapped
 
 _MOST_PANELS = 32
 _MOST_CHOICES = 9
-_WIDTH, _HEIGHT = 284, 236
+_WIDTH, _HEIGHT = 284, 250
 
 
 def knob_effects(history: History, found: Estimates) -> Section:
@@ -67,7 +67,7 @@ def _ladder(
 ) -> None:
     colour = canvas.BLUE if effect.clear else canvas.GREY
     order = np.argsort(curve[0] if metric.direction == "maximize" else -curve[0], kind="stable")
-    name = fit(effect.dial.knob.name, 15)
+    name = wrapped(effect.dial.knob.name, 15)
     if len(order) > _MOST_CHOICES:
         name = f"best 6 and worst 3 of {len(order)}"
         order = np.r_[order[:3], order[-6:]]
@@ -99,7 +99,7 @@ def _caption(effect: Effect, typical: Array, metric: Metric) -> str:
 def _reading(history: History, found: Estimates) -> str:
     if history.measured.sum() < FEWEST_ROUNDS:
         return "There are too few rounds to tell any knob's effect from noise."
-    clear = [fit(effect.dial.knob.name, 30) for effect in found.effects if effect.clear]
+    clear = [fit(effect.dial.knob.name, 60) for effect in found.effects if effect.clear]
     if not clear:
         return "No knob has an effect that stands out from the noise."
     if len(clear) == 1:

@@ -68,7 +68,7 @@ def landscape(
     def paint(axes: Axes, narrow: bool) -> None:
         mosaic = Voronoi(np.vstack([tiles.sites, _FAR]))
         _fill(axes, mosaic, tiles.values, history, narrow)
-        if pure:
+        if named and pure:
             _borders(axes, mosaic, tiles.clusters)
         taken = [*crossed, *([] if best is None else [places[best]])]
         taken += [] if None in original else [np.array(original)]
@@ -87,7 +87,7 @@ def landscape(
         rulers.knob_axis(axes, pair[1], 16 if narrow else 24, upright=True)
         canvas.legend(axes, narrow)
 
-    x, y = (fit(dial.knob.name, 30) for dial in pair)
+    x, y = (fit(dial.knob.name, 60) for dial in pair)
     ends = " to ".join(show_amount(end, fit(history.metric.unit, 20)) for end in (low, high))
     reading = f"Over {x} and {y}, {fit(history.metric.name, 30)} runs from {ends}; yellow is best."
     if low == high:
@@ -99,7 +99,7 @@ def landscape(
     if low < high and not any(effect.clear for effect in found.effects):
         notes.append("No knob has a clear effect, so the differences may be noise.")
     if len(found.dials) > 2:
-        notes.append("These two knobs have the largest effects; the others are held at average.")
+        notes.append("The other knobs are held at their average.")
     if named:
         notes.append(
             "The busiest clusters are numbered."

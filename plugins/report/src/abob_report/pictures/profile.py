@@ -56,7 +56,7 @@ def profile(
         canvas.legend(axes, narrow)
 
     top = int((np.nanargmax if history.metric.direction == "maximize" else np.nanargmin)(means))
-    name, metric = fit(dial.knob.name, 30), fit(history.metric.name, 30)
+    name, metric = fit(dial.knob.name, 60), fit(history.metric.name, 30)
     ends = " to ".join(show_amount(end, fit(history.metric.unit, 20)) for end in (low, high))
     at = fit(setting(dial.values[dial.index[top]], unit=dial.knob.unit), 20)
     reading = f"Over {name}, {metric} runs from {ends}, and measured best at {at}."

@@ -9,7 +9,8 @@ from matplotlib.axis import Axis, YAxis
 
 from abob_core import Choice, Int
 from abob_report.analysis.dials import Dial
-from abob_report.text import fit, numbers, setting, width
+from abob_report.clock import Clock
+from abob_report.text import fit, numbers, setting, width, wrapped
 
 _LOG_FROM = 30
 """A positive metric whose ends are this many times apart gets a logarithmic axis."""
@@ -82,6 +83,17 @@ def rounds_axis(axes: Axes, rounds: int, narrow: bool) -> None:
     axes.set_xlabel("time (rounds)")
 
 
+def time_axis(axes: Axes, clock: Clock, narrow: bool) -> None:
+    """Put the local time along the bottom, or else count the rounds."""
+    if clock.times is None:
+        rounds_axis(axes, len(clock.places), narrow)
+        return
+    length = clock.places[-1]
+    axes.set_xlim(-0.01 * length, 1.01 * length)
+    axes.set_xticks(*clock.ticks((3 if length < 180 else 4) if narrow else 10))
+    axes.set_xlabel(f"time ({fit(clock.zone, 12)})")
+
+
 def knob_axis(axes: Axes, dial: Dial, ems: float, upright: bool = False) -> None:
     """Label an axis that is about `ems` long with a knob's name and values."""
     axis = axes.yaxis if upright else axes.xaxis
@@ -96,7 +108,7 @@ def knob_axis(axes: Axes, dial: Dial, ems: float, upright: bool = False) -> None
     log = not dial.stepped and not isinstance(dial.knob, Choice) and dial.knob.log
     notes = ", ".join(filter(None, [fit(dial.knob.unit, 6), "log scale" * log]))
     suffix = notes and f" ({notes})"
-    axis.set_label_text(fit(dial.knob.name, ems - width(suffix)) + suffix)
+    axis.set_label_text(wrapped(dial.knob.name + suffix, ems))
 
 
 def _crowded(labels: Sequence[object], ems: float) -> bool:

@@ -10,11 +10,11 @@ from abob_report.pictures.canvas import Section
 from abob_report.text import fit
 
 
-def slopes(found: Smoothness, metric: Metric) -> Section:
-    """Draw the two distributions on one axis."""
+def slopes(found: Smoothness, metric: Metric, clustered: bool) -> Section:
+    """Draw the two distributions on one axis. Clusters are spoken of only if the run had any."""
     title = "Do nearby configurations perform alike?"
     if found.verdict == "unknown":
-        return Section("lipschitz", title, found.reading())
+        return Section("lipschitz", title, found.reading(clustered))
     both = found.real_slopes, found.shuffled_slopes
     end = max(float(np.quantile(s, 0.95)) for s in both) or max(float(s.max()) for s in both) or 1
     edges = np.linspace(0, end, int(np.clip(2 * len(both[0]) ** 0.5, 6, 30)) + 1)
@@ -31,11 +31,13 @@ def slopes(found: Smoothness, metric: Metric) -> Section:
         axes.grid(axis="y")
         canvas.legend(axes, narrow)
 
-    alt = f"Histogram of the slopes between neighbours, real and shuffled. {found.reading()}"
+    alt = (
+        f"Histogram of the slopes between neighbours, real and shuffled. {found.reading(clustered)}"
+    )
     note = [
         "This is the Lipschitz check: on a smooth landscape the real slopes lie nearer 0 than "
         "those of the same values shuffled. The last bar includes all that are steeper.",
         *found.figures(metric),
     ]
     drawn = canvas.picture(paint, alt, 270, 280)
-    return Section("lipschitz", title, found.reading(), drawn, " ".join(note))
+    return Section("lipschitz", title, found.reading(clustered), drawn, " ".join(note))
