@@ -14,6 +14,7 @@ from abob_core import (
     Float,
     Int,
     Metric,
+    NoMeasurement,
     Refused,
     RunLog,
     Space,
@@ -159,7 +160,7 @@ kernel.sched_cfs_bandwidth_slice_us min_parallel_table_scan_size vm.swappiness
 
 
 class Database:
-    """Three days of a service with a daily load and two workloads, at ten minutes a round.
+    """Three days of a service with a daily load and two workloads, at 20 minutes a round.
 
     Tuesday has an incident from 10:00 to 13:00, and Wednesday is quiet from 02:00 to 04:00.
     """
@@ -172,14 +173,14 @@ class Database:
         self.now += seconds
 
     def measure(self):
-        self.sleep(600)
+        self.sleep(1200)
         config, hour = self.config, (self.now - MONDAY) / 3600
-        if self.up_at is None and hour > 6 and config[WORKERS] > 2:
-            self.up_at = hour + 0.6
+        if self.up_at is None and hour > 6 and config["work_mem"] != 4:
+            self.up_at = hour + 1.1
         if hour < (self.up_at or 0):
             raise SystemDown("the server does not answer")
         if 50 <= hour < 52:
-            return None
+            raise NoMeasurement("there were no transactions")
         reports = hour % 12 >= 8
         load = 1000 * 2 ** math.sin(2 * math.pi * (hour - 8) / 24)
         memory = 1 + 0.12 * math.log2(min(config["work_mem"], 128) / 4)
@@ -191,6 +192,21 @@ class Database:
         return {name: value * self.rng.lognormal(0, 0.02) for name, value in exact.items()}
 
 
+@contextlib.contextmanager
+def clock_of(system):
+    """Make the system's clock the process's, in UTC."""
+    try:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("TZ", "UTC")
+            time.tzset()
+            for name in ("monotonic", "time"):
+                patch.setattr(time, name, lambda: system.now)
+            patch.setattr(time, "sleep", system.sleep)
+            yield
+    finally:
+        time.tzset()
+
+
 def operated(folder):
     knobs = [Int(WORKERS, 0, 8), Int(IDLE, 0, 1), Int("work_mem", 1, 1024, log=True, unit="MB")]
     knobs += [Int(name, 1, 100) for name in INERT.split()]
@@ -199,16 +215,10 @@ def operated(folder):
     calls = {"apply": system.config.update, "measure": system.measure}
     job = {"metric": "tps", "guards": ["p99_ms < 20"], "context": ["load", "reads"], "seed": 0}
     job |= {"hours": ["00:00-21:00"], "algo": "auto", "baseline": baseline, "run_dir": folder}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("TZ", "UTC")
-        time.tzset()
-        for name in ("monotonic", "time"):
-            patch.setattr(time, name, lambda: system.now)
-        patch.setattr(time, "sleep", system.sleep)
-        tune(Space(knobs), **calls, **job, steps=330, confirm=4)
+    with clock_of(system):
+        tune(Space(knobs), **calls, **job, steps=165, confirm=4)
         system.sleep(5 * 3600)
-        resume(folder, **calls, steps=110)
-    time.tzset()
+        resume(folder, **calls, steps=35)
 
 
 SCENES = {
@@ -255,6 +265,13 @@ def page_of(run_of, registry):
 @pytest.fixture(params=SCENES)
 def scene(request):
     return request.param
+
+
+@pytest.fixture
+def ticking():
+    """A made-up clock, which starts on Monday 2 March 2026."""
+    with clock_of(system := Database()):
+        yield system
 
 
 @pytest.fixture(name="tuned")

@@ -5,6 +5,7 @@ import functools
 import itertools
 import re
 import shutil
+import time
 
 import pytest
 from playwright.sync_api import sync_playwright
@@ -26,6 +27,22 @@ SHOWN = """async () => {
     return [...document.images].map(image => (
         {address: image.currentSrc, alt: image.alt, width: image.getBoundingClientRect().width}
     ));
+}"""
+BREAKS = """() => {
+    const texts = document.createTreeWalker(document.querySelector("main"), NodeFilter.SHOW_TEXT);
+    const range = document.createRange(), breaks = [];
+    for (let text; text = texts.nextNode();) {
+        let before = null;
+        for (let at = 0; at < text.length; at++) {
+            range.setStart(text, at);
+            range.setEnd(text, at + 1);
+            const box = [...range.getClientRects()].findLast(box => box.width);
+            if (!box) continue;
+            if (before && box.top > before.top + 5) breaks.push(text.data.slice(at - 1, at + 1));
+            before = box;
+        }
+    }
+    return breaks;
 }"""
 LABELS = """svg => {
     document.body.innerHTML = svg;
@@ -96,7 +113,9 @@ def test_every_kind_of_run_is_legible_on_a_phone_and_on_a_laptop(scene, show, ea
         images = page.evaluate(SHOWN)
         assert bool(images) == (scene != "no_rounds")
         assert page.evaluate("document.documentElement.scrollWidth") <= width
-        answer = page.locator(".answer").bounding_box()
+        # A long list of knobs may push the command off the first screen.
+        few = page.locator("#changes tbody tr").count() <= 3 and scene != "hostile"
+        answer = page.locator(".answer" if few else "#changes tbody tr").first.bounding_box()
         assert answer["y"] + answer["height"] < 740
         assert not re.search(r"\b(nan|inf|None)\b", page.inner_text("main"))
         for image in images:
@@ -124,10 +143,14 @@ def test_the_page_shows_everything_with_no_script_and_asks_for_nothing(browser, 
 
 def test_the_page_opens_with_the_configuration_the_gain_and_the_command(show, run_of):
     page, result = show("guarded"), read_result(run_of("guarded"))
-    assert page.inner_text("h1") == f"Use x={result.best['x']} y={result.best['y']}"
+    assert page.inner_text("h1") == "Change 2 knobs"
+    x, y = (row.split("\t") for row in page.locator("#changes tbody tr").all_inner_texts())
+    assert (x[:3], y[:3]) == (["x", "2", str(result.best["x"])], ["y", "5", str(result.best["y"])])
+    # This learner gives no shares. On the hill, x is worth a factor of 3.3, and y one of 1.1.
+    assert 85 <= int(x[3].rstrip("%")) <= 100
     for figure in (result.gain.ratio, result.gain.low, result.gain.high):
         assert f"{figure:.2f}" in page.inner_text("#gain")
-    assert page.inner_text("#command") == f"abob best {run_of('guarded')} --format env"
+    assert page.inner_text("#command") == "export x={x} y={y}".format(**result.best)
 
 
 def test_no_command_is_offered_where_the_baseline_is_best(show):
@@ -147,12 +170,61 @@ def test_the_timeline_marks_the_changes_that_the_learner_detected(show, easel, r
     assert "workload change" in words(easel, show("simulated"), "timeline")
 
 
+def test_clusters_appear_only_where_a_hierarchy_chose_the_rounds(show, easel):
+    page = show("guarded")
+    assert {"share of rounds (%)", "cluster (number)"} <= set(words(easel, page, "allocation"))
+    assert "cluster" in words(easel, page, "landscape")
+    for scene in "simulated", "operated":
+        page = show(scene)
+        assert "cluster" not in page.inner_text("main").lower()
+        assert "cluster" not in words(easel, page, "landscape")
+
+
+def test_holds_pauses_and_workloads_are_marked_on_the_clock(show, easel):
+    page = show("operated")
+    labels = set(words(easel, page, "timeline"))
+    assert {"incident, held", "quiet, held", "off-hours", "no rounds", "went down"} <= labels
+    assert {"workload 0", "workload 1", f"time ({time.localtime(1772409600).tm_zone})"} <= labels
+    assert not {"guard breach", "time (rounds)"} & labels
+    assert "p99_ms was" in page.inner_text("#timeline .events")
+
+
+def test_each_workload_has_its_best_once(show, run_of):
+    page, result = show("operated"), read_result(run_of("operated"))
+    page.evaluate(SHOWN)
+    cards = page.locator(".workload").all_inner_texts()
+    assert len(cards) == len(result.workloads) > 1
+    assert sum("The advice above" in card for card in cards) == 1
+    for card, workload in zip(cards, result.workloads, strict=True):
+        assert "The advice above" in card or f"work_mem={workload.best['work_mem']} MB" in card
+    assert "Best for workload" not in page.inner_text("main")
+
+
+@pytest.mark.parametrize("width", [320, PHONE, LAPTOP])
+def test_long_names_break_only_between_their_words(show, easel, width):
+    page = show("operated", width)
+    images = page.evaluate(SHOWN)
+    breaks = page.evaluate(BREAKS)
+    assert breaks
+    assert not [pair for pair in breaks if pair.isalnum()]
+    labels = [label["text"] for i in images for label in drawing(easel, i["address"])["labels"]]
+    assert "…" not in " ".join([*labels, page.inner_text("main")])
+
+
+def test_a_click_selects_the_command_as_it_must_be_typed(show, run_of):
+    page, result = show("operated", PHONE), read_result(run_of("operated"))
+    page.click("#command")
+    changed = {name: value for name, value in result.best.items() if name in result.changed}
+    assert 0 < len(changed) < len(result.best)
+    settings = [f"{name.replace('.', '_')}={value}" for name, value in changed.items()]
+    assert page.evaluate("getSelection().toString()").strip() == " ".join(["export", *settings])
+
+
 def test_the_axes_name_their_units(show, easel):
     page = show("simulated")
     for section, labels in {
         "timeline": {"throughput (MB/s)", "time (rounds)"},
         "landscape": {"throughput (MB/s)", "chunk_kb", "inflight"},
-        "allocation": {"share of rounds (%)", "time (rounds)", "cluster (number)"},
         "knobs": {"throughput (MB/s)"},
         "lipschitz": {"slope (MB/s per knob range)", "configurations (%)"},
         "regret": {"regret (MB/s, summed)", "time (rounds)"},

@@ -138,7 +138,7 @@ def test_a_lone_switch_has_a_clear_effect(played):
 def test_the_odd_breach_does_not_mark_an_arm_as_harmful():
     past = history(GRID, [3] * 50 + [7, 7, 9, -1], np.ones(54))
     steps = np.arange(54)
-    past = replace(past, breached=np.isin(steps, [0, 50, 53]), refused=steps == 52)
+    past = replace(past, harmed=np.isin(steps, [0, 50, 52, 53]))
     assert past.harmful_arms().tolist() == [7, 9]
 
 

@@ -1,18 +1,24 @@
 import html
 import json
 import os
+import re
 import shlex
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 from abob_core import Int, RunLog, Space, read_result, tune
 from abob_core.cli.main import main
-from abob_core.driving import Observation, Session, install_command
+from abob_core.driving import Observation, Session, describe_unchanged, install_command
 from abob_report.text import numbers
 from harness import abob, eventually, rounds_in, running, steps_in
+
+
+def text_of(page):
+    return html.unescape(re.sub(r"<[^>]*>", "", re.sub(r"</t[hd]>", "|", page.read_text())))
 
 
 @pytest.fixture
@@ -91,7 +97,7 @@ def test_a_run_that_is_going_is_reported_and_goes_on(tmp_path):
         tuning.communicate()
     page = (folder / "report.html").read_text()
     assert "still going" in page
-    assert "The best so far is" in page
+    assert "The best so far changes 1 knob" in page
     assert 'id="regret"' not in page
 
 
@@ -128,9 +134,8 @@ def test_an_adapters_own_command_is_offered(report, tmp_path, registry):
     report(tmp_path / "run")
     with RunLog(tmp_path / "run") as log:
         command = install_command(read_result(log).best, log, registry)
-    page = html.unescape((tmp_path / "run/report.html").read_text())
-    assert "To apply it:" in page
-    assert f">{command}</pre>" in page
+    page = text_of(tmp_path / "run/report.html")
+    assert f"To set it:\n{command}\n" in page
 
 
 def test_listing_the_commands_loads_no_heavy_library():
@@ -157,10 +162,23 @@ def test_ticks_are_brief_and_yet_exact(ticks, labels):
 
 
 def test_a_search_is_reported_by_its_changed_knobs_with_their_units(run_of, page_of):
-    best, page = read_result(run_of("searched")).best, page_of("searched").read_text()
-    assert f"<code>work_mem={best['work_mem']} MB</code> <code>limit={best['limit']} ms" in page
-    assert "The 2 other knobs stay at their baseline." in page
-    assert "The estimated parts of the gain: work_mem" in page
+    result, page = read_result(run_of("searched")), text_of(page_of("searched"))
+    best, parts = result.best, result.changed
+    assert f"work_mem|4 MB|{best['work_mem']} MB|{parts['work_mem']:.0%}|" in page
+    assert f"limit|-1 ms|{best['limit']} ms|{parts['limit']:.0%}|" in page
+    assert describe_unchanged(result) in page
+    changed = " ".join(f"{name}={value}" for name, value in best.items() if name in parts)
+    assert f"export {changed}\n" in page
+
+
+@pytest.mark.parametrize(("name", "clustered"), [("run-1", True), ("run-1-auto", False)])
+def test_a_run_of_the_first_format_is_reported_and_left_as_it_is(report, tmp_path, name, clustered):
+    folder = shutil.copytree(Path(__file__).parents[2] / "fixtures" / name, tmp_path / name)
+    before = (folder / "run.db").read_bytes()
+    page = text_of(Path(report(folder)))
+    assert ("Where the rounds went" in page) == clustered
+    assert "Knob|From|To|Part of the gain|" in page
+    assert (folder / "run.db").read_bytes() == before
 
 
 def test_a_search_replays_from_its_folder_and_from_its_export(run_of, tmp_path):

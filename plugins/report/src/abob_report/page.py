@@ -5,9 +5,15 @@ from importlib import resources
 
 import jinja2
 
-from abob_core import Registry, Result, RunLog, read_result
+from abob_core import Config, Registry, Result, RunLog, read_result
 from abob_report.analysis.effects import estimate
-from abob_report.analysis.history import History, advised_workload, hierarchical, history_of
+from abob_report.analysis.history import (
+    History,
+    advised_workload,
+    best_mapped,
+    hierarchical,
+    history_of,
+)
 from abob_report.analysis.rounds import CHOSEN, read_rounds
 from abob_report.analysis.smoothness import check_smoothness
 from abob_report.analysis.worth import parts_of_gain
@@ -30,15 +36,17 @@ def render(log: RunLog, registry: Registry) -> str:
     result, rounds = read_result(log, registry=registry), read_rounds(log)
     workload, clustered = advised_workload(rounds, result), hierarchical(log)
     history, clock = history_of(log, rounds, workload), clock_of(rounds, log.fact("simulated"))
-    found, latest = estimate(history, result.changed), history.latest_workload()
+    found, latest = estimate(history, result.changed), best_mapped(log, rounds, history)
     lately = found if latest is history else estimate(latest, result.changed)
-    best = _best_arm(result, history)
+    advised = latest.workload == workload
+    best = _arm_of(result.best, history)
+    its_best = best if advised else _arm_of(result.workloads[latest.workload].best, history)
     usual = result.baseline_metrics.get(result.metric)
     smoothness = check_smoothness(history.space.coordinates, found.means, 0)
     sections = [
         timeline(rounds, history, clock, happenings(log, rounds, clock), usual),
         knob_effects(latest, lately),
-        landscape(latest, lately, best, result.baseline),
+        landscape(latest, lately, its_best, result.baseline),
         *([allocation(history, best, clock, rounds.roles == CHOSEN)] if clustered else []),
         slopes(smoothness, history.metric, clustered),
     ]
@@ -52,10 +60,11 @@ def render(log: RunLog, registry: Registry) -> str:
     templates.filters["unbroken"] = unbroken
     aim = {"maximize": "maximizing", "minimize": "minimizing"}[result.direction]
     subject = [log.job["adapter"], f"{aim} {result.metric}", counted(result.steps, "round")]
+    parts = parts_of_gain(result, lately) if advised else result.changed
     page: str = templates.from_string(source).render(
         subject=" · ".join(fit(part, 40) for part in subject if part),
         finished=result.finished,
-        answer=answer(result, log, registry, parts_of_gain(result, lately), workload),
+        answer=answer(result, log, registry, parts, workload),
         workloads=workload_bests(result, workload),
         sections=sections,
         facts={name: fit(text, 300) for name, text in _facts(log, result).items() if text},
@@ -64,11 +73,11 @@ def render(log: RunLog, registry: Registry) -> str:
     return page.encode(errors="backslashreplace").decode()
 
 
-def _best_arm(result: Result, history: History) -> int | None:
-    """Find the best configuration among the arms. A table may list it twice: take a played one."""
-    if result.best is None:
+def _arm_of(best: Config | None, history: History) -> int | None:
+    """Find a configuration among the arms. A table may list it twice: take a played one."""
+    if best is None:
         return None
-    twins = [arm for arm, config in enumerate(history.space) if repr(config) == repr(result.best)]
+    twins = [arm for arm, config in enumerate(history.space) if repr(config) == repr(best)]
     return max(twins[:100], key=lambda arm: int((history.arms == arm).sum()))
 
 

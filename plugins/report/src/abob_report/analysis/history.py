@@ -38,8 +38,10 @@ class History:
     changes: Labels
     """The rounds at which a change of workload was detected."""
     banned: tuple[int, ...] = ()
-    latest: Mask | None = None
-    """The rounds of the workload that the advice is for, where context showed several."""
+    workload: int = 0
+    """The workload to whose level the values were brought."""
+    own: Mask | None = None
+    """Its rounds, where context showed several workloads."""
     expected: Array | None = None
     """In a run with context, what the baseline would have given in each round."""
     since: int = 0
@@ -52,6 +54,11 @@ class History:
         """Which rounds have a value."""
         return ~np.isnan(self.values)
 
+    @property
+    def heading(self) -> str:
+        """The end of a title, which names the workload if there is only one of several."""
+        return f" in workload {self.workload}" if self.narrowed else ""
+
     def harmful_arms(self) -> Labels:
         """Return the arms that were banned, or did harm in more than the odd round."""
         tuned = self.counted & (self.arms != BASELINE)
@@ -60,15 +67,15 @@ class History:
         return np.union1d(often, np.array(self.banned, np.intp))
 
     def latest_workload(self) -> Self:
-        """Keep the latest workload's rounds since its last change, if they can map the space.
+        """Keep the workload's own rounds since its last change, if they can map the space.
 
         The recommendation is for the latest workload, and an average over all may fit none.
         """
         own, changes, several = np.ones(len(self.arms), bool), self.changes, False
-        if self.latest is not None:
-            own, changes, several = self.latest, changes[self.latest[changes - 1]], True
+        if self.own is not None:
+            own, changes, several = self.own, changes[self.own[changes - 1]], True
         if len(changes) and self._suffice(late := own & (np.arange(len(own)) >= changes[-1])):
-            return replace(self._only(late), since=int(changes[-1]))
+            return replace(self._only(late), since=int(changes[-1]), narrowed=several)
         if several and self._suffice(own):
             return replace(self._only(own), narrowed=True)
         return self
@@ -86,11 +93,10 @@ class History:
     def period(self) -> list[str]:
         """Say which rounds these are, and what was taken out of them."""
         notes = [] if self.expected is None else ["The effect of the load is taken out."]
+        which = "the workload since its last change" if self.narrowed else "the latest workload"
         if self.since:
-            notes.append(f"This shows the latest workload, from round {self.since + 1:,} on.")
-        elif self.narrowed:
-            notes.append("This shows the latest workload alone.")
-        elif self.latest is not None or len(self.changes):
+            notes.append(f"This shows {which}, from round {self.since + 1:,} on.")
+        elif not self.narrowed and (self.own is not None or len(self.changes)):
             notes.append("The workload changed, and this is the average over all of it.")
         return notes
 
@@ -123,6 +129,17 @@ def history_of(log: RunLog, rounds: Rounds, workload: int | None = None) -> Hist
         rounds.telling & np.isin(rounds.outcomes, (BREACH, REFUSED)),
         np.array([min(e.step, len(rounds.arms)) for e in events if e.kind == "change"], np.intp),
         tuple(event.details["arm"] for event in events if event.kind == "down"),
+        workload,
         rounds.workloads == workload if several else None,
         levelled.baseline if levelled else None,
     )
+
+
+def best_mapped(log: RunLog, rounds: Rounds, history: History) -> History:
+    """Narrow a history to its workload; or to the busiest, if only that has rounds enough."""
+    latest = history.latest_workload()
+    if history.own is None or latest.narrowed:
+        return latest
+    busiest = int(np.bincount(rounds.workloads, history.measured).argmax())
+    other = history_of(log, rounds, busiest).latest_workload()
+    return other if other.narrowed else latest

@@ -20,7 +20,7 @@ _WIDTH, _HEIGHT = 284, 250
 
 def knob_effects(history: History, found: Estimates) -> Section:
     """Draw the metric against each knob, the knob that matters most first."""
-    title, metric = "Each knob's effect", history.metric
+    title, metric = f"Each knob's effect{history.heading}", history.metric
     if not found.effects:
         return Section("knobs", title, "No knob has been measured at two values yet.")
     effects = found.effects[:_MOST_PANELS]

@@ -45,7 +45,7 @@ def landscape(
     history: History, found: Estimates, best: int | None, baseline: Config | None
 ) -> Section:
     """Draw the metric as a map, or as a curve where only one knob varies."""
-    title = "The landscape"
+    title = f"The landscape{history.heading}"
     if not found.dials:
         return Section("landscape", title, "There is only one configuration, so no landscape.")
     if not len(found.tried):

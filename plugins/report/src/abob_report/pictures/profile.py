@@ -67,4 +67,4 @@ def profile(
     note = " ".join([note, *history.period()])
     taller = 0 if dial.ordered else 70
     drawn = canvas.picture(paint, f"Chart of the landscape. {reading}", 340 + taller, 340 + taller)
-    return Section("landscape", "The landscape", reading, drawn, note)
+    return Section("landscape", f"The landscape{history.heading}", reading, drawn, note)
