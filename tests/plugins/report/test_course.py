@@ -87,6 +87,17 @@ def test_a_month_between_two_days_of_rounds_does_not_squeeze_them(ticking):
     assert places[labels.index("00:00\n3 Apr")] == pytest.approx(clock.places[-2])
 
 
+def test_a_few_rounds_each_night_still_get_their_dates(ticking):
+    def weather(now, n, metrics):
+        ticking.sleep(86400 - 4 * 300 if now % 5 == 0 and now else 300)
+        return metrics
+
+    clock = read(Plant(weather).tune(steps=100, **LIST).run_dir)[1]
+    labels = clock.ticks(10)[1]
+    assert (len(clock.pauses), labels[0]) == (19, "00:05\n2 Mar")
+    assert 5 <= len(set(labels)) <= 11
+
+
 def test_one_hosts_incident_is_named_and_excuses_no_other_hosts_breach(ticking, tmp_path, registry):
     job = Job.parse({**LIST, "seed": 0, "run_dir": tmp_path / "run"}, registry)
     space, metrics = Space([Int("n", 1, 4)]), [Metric("rate")]

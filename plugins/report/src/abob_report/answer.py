@@ -115,9 +115,9 @@ def workload_bests(result: Result, latest: int) -> list[WorkloadBest]:
         elif not settings:
             verdict = "No best is known yet." if workload.best is None else "Keep the baseline."
         elif workload.gain is None:
-            verdict = "The best so far, not confirmed:"
+            verdict = "The best so far:"
         else:
-            verdict = f"About {workload.gain:.2f} times the baseline, not confirmed, with:"
+            verdict = f"An estimated {workload.gain:.2f} times the baseline, with:"
         about = ", ".join([*signals, counted(workload.rounds, "round")])
         found.append(WorkloadBest(f"Workload {number}", about, verdict, settings))
     return found

@@ -74,6 +74,9 @@ class Clock:
         for first, end in zip([0, *self.pauses], [*self.pauses, len(times)], strict=True):
             when = datetime.fromtimestamp(times[first])
             when += (_A_MONDAY - when) % step
+            if len(self.pauses) and when.timestamp() > times[end - 1]:
+                # Rounds that run for a short time each night would otherwise get no tick at all.
+                yield self.places[first], datetime.fromtimestamp(times[first])
             while (stamp := when.timestamp()) <= times[end - 1]:
                 # An hour that summer time skips is shown as the one that the clock read.
                 if stamp >= times[first]:

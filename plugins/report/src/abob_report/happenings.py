@@ -79,7 +79,8 @@ def listed(all_of_them: Sequence[Happening], clock: Clock) -> list[tuple[str, st
     rows = []
     for happening in all_of_them[-_MOST_LISTED:]:
         first, last = happening.first, happening.last
-        until = f" to {clock.moment(last, first)}" if last > first else ""
+        brief = clock.moment(last) == clock.moment(first)
+        until = "" if brief else f" to {clock.moment(last, first)}"
         rows.append((clock.moment(first) + until, happening.text))
     if earlier := len(all_of_them) - len(rows):
         rows.insert(0, ("Earlier", f"{earlier:,} more, which are in the run's log."))

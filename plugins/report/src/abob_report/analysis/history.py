@@ -48,6 +48,8 @@ class History:
     """How many of the first rounds are blanked out."""
     narrowed: bool = False
     """Whether the rounds of other workloads are blanked out."""
+    instead_of: int | None = None
+    """The workload that was wanted, but has too few rounds."""
 
     @property
     def measured(self) -> Mask:
@@ -98,6 +100,8 @@ class History:
             notes.append(f"This shows {which}, from round {self.since + 1:,} on.")
         elif not self.narrowed and (self.own is not None or len(self.changes)):
             notes.append("The workload changed, and this is the average over all of it.")
+        if self.instead_of is not None:
+            notes.append(f"Workload {self.instead_of} has too few rounds to be drawn.")
         return notes
 
 
@@ -142,4 +146,4 @@ def best_mapped(log: RunLog, rounds: Rounds, history: History) -> History:
         return latest
     busiest = int(np.bincount(rounds.workloads, history.measured).argmax())
     other = history_of(log, rounds, busiest).latest_workload()
-    return other if other.narrowed else latest
+    return replace(other, instead_of=history.workload) if other.narrowed else latest

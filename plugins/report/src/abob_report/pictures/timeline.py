@@ -93,7 +93,7 @@ def timeline(
     notes = [f"{'Higher' if metric.direction == 'maximize' else 'Lower'} is better."]
     if series.tuned.sum() >= _FEWEST_TO_AVERAGE:
         notes.append("Dots are single rounds, and lines are their averages.")
-        if series.expected is not None:
+        if series.expected is not None and series.baseline.any():
             notes.append("The baseline's line is an estimate for the same load and workload.")
     if series.held.any():
         notes.append("Held rounds and controls count in no line, and in no picture below.")
