@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from abob_core import RunLog
-from abob_report.analysis.rounds import MISSING, Rounds
+from abob_report.analysis.rounds import CONTROL, MISSING, Rounds
 from abob_report.clock import Clock
 from abob_report.text import fit
 
@@ -43,7 +43,8 @@ def _logged(log: RunLog, rounds: Rounds) -> Iterator[Happening]:
         first = began
         while first and rounds.blameless[first] and rounds.hosts[first] == rounds.hosts[began]:
             first -= 1
-        quiet = rounds.outcomes[began] == MISSING
+        # A host that dies gives no measurement either, but it is held with no control.
+        quiet = (rounds.outcomes[began], rounds.roles[began]) == (MISSING, CONTROL)
         text = f"Held for {'a quiet spell' if quiet else 'an incident'}"
         text += f" on {fit(host, 40)}" if host else ""
         text += f"{ending}: {fit(reason, 120)}." if reason else f"{ending}."

@@ -54,7 +54,9 @@ def bands(axes: Axes, rounds: Rounds, clock: Clock, happened: Sequence[Happening
         spans = np.array([(h.first, h.last) for h in happened if h.kind == kind], np.intp)
         bars = _bars(clock, *clock.places[spans.reshape(-1, 2).T])
         if bars := _stretches(clock, rounds.roles == REST) if kind == "rest" else bars:
-            axes.broken_barh(bars, (0, 1), transform=edge, lw=0, zorder=0, **style)
+            # One host's hold leaves the others exploring, so it gets a strip at the foot.
+            height = 0.07 if rounds.hosts.any() and kind in ("quiet", "incident") else 1
+            axes.broken_barh(bars, (0, height), transform=edge, lw=0, zorder=0, **style)
     if len(falls := clock.places[[h.first for h in happened if h.kind == "down"]]):
         falls = falls[spaced(falls, clock, 50)]
         top = np.full(len(falls), 0.97)
