@@ -7,9 +7,20 @@ import math
 import numpy as np
 import pytest
 
-from abob_core import Choice, Float, Int, Metric, Refused, RunLog, Space, load_registry, tune
+from abob_core import (
+    Choice,
+    Float,
+    Int,
+    Metric,
+    Refused,
+    RunLog,
+    Space,
+    load_registry,
+    tune,
+)
 from abob_core.driving import BASELINE, Job, Observation, Session, conclude
 from abob_report.page import render
+from plugins.report.service import Database, clock_of, operated
 
 GRID = Space([Int("x", 1, 8), Int("y", 1, 8)])
 SCRIPT = "</code><script>document.title='ran'</script>"
@@ -134,6 +145,7 @@ def searched(folder):
 
 
 SCENES = {
+    "operated": operated,
     "searched": searched,
     **{f.__name__: f for f in (guarded, minimised, thirty_knobs, hostile, fleet, one_knob)},
     **{f.__name__: f for f in (all_failed, no_rounds)},
@@ -176,6 +188,13 @@ def page_of(run_of, registry):
 @pytest.fixture(params=SCENES)
 def scene(request):
     return request.param
+
+
+@pytest.fixture
+def ticking():
+    """A made-up clock, which starts on Monday 2 March 2026."""
+    with clock_of(system := Database()):
+        yield system
 
 
 @pytest.fixture(name="tuned")
