@@ -105,6 +105,28 @@ def test_a_server_that_goes_away_ends_the_run_restored(value):
     assert value.read_text() == "0\n"
 
 
+def one(status):
+    return status, '{"status":"success","data":{"resultType":"scalar","result":[0,"1"]}}', {}
+
+
+def test_a_server_that_is_away_for_a_while_is_waited_for_and_nobody_is_blamed(value):
+    statuses = iter([200] * 5 + [503] * 30)
+    with serving(lambda _: (503, "", {}) if next(statuses, 200) == 503 else one(200)) as url:
+        result = tune(**JOB, url=url, query="1", steps=45)
+    assert (result.outcomes, result.banned) == ({"ok": 15, "missing": 30}, [])
+    assert (result.held, value.read_text()) == (30, "0\n")
+
+
+def test_access_that_is_lost_ends_the_run_at_once(value):
+    statuses = iter([200] * 5)
+    with (
+        serving(lambda _: one(next(statuses, 403))) as url,
+        pytest.raises(AbobError, match=r"^Prometheus at .* refused access \(HTTP 403"),
+    ):
+        tune(**JOB, url=url, query="1", steps=45)
+    assert value.read_text() == "0\n"
+
+
 @pytest.mark.parametrize("kind", ["token", "password"])
 def test_a_secret_is_sent_and_kept_nowhere(gateway, tmp_path, monkeypatch, kind):
     if kind == "token":

@@ -53,6 +53,14 @@ class Cluster:
             self.process.wait()
             self.process = None
 
+    def crash(self):
+        """Kill a session, as the kernel does when memory runs out. The server restarts itself."""
+        log = self.folder / "log"
+        before = log.read_text().count("ready to accept")
+        with contextlib.closing(self.connect()) as victim:
+            os.kill(victim.info.backend_pid, signal.SIGKILL)
+            eventually(lambda: log.read_text().count("ready to accept") > before)
+
     def connect(self, **changes):
         import psycopg
 

@@ -1,10 +1,11 @@
+import math
 import time
 import types
 
 import psutil
 import pytest
 
-from abob_core import AbobError, NoMeasurement, SystemContext
+from abob_core import AbobError, NoMeasurement, SystemContext, SystemDown
 from abob_core.testing import RewardSourceSuite
 from harness import eventually
 
@@ -18,11 +19,15 @@ WINDOW = 60.0
 SESSIONS = "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'client backend'"
 
 
+def new_source(server):
+    return commits.Commits(SystemContext(options=SettingsOptions(server.dsn)))
+
+
 @pytest.fixture
 def measure(server, monkeypatch):
     """Measure a window of exactly a minute, in which `work` is all that happens."""
 
-    def run(work):
+    def run(work, metric="commits_per_s", source=None):
         clock = [0.0]
 
         def sleep(seconds):
@@ -31,9 +36,9 @@ def measure(server, monkeypatch):
 
         fake = types.SimpleNamespace(sleep=sleep, monotonic=lambda: clock[0])
         monkeypatch.setattr(commits, "time", fake)
-        with commits.Commits(SystemContext(options=SettingsOptions(server.dsn))) as source:
-            source.prepare()
-            return source.measure(WINDOW)["commits_per_s"] * WINDOW
+        with source or new_source(server) as used:
+            used.prepare()
+            return used.measure(WINDOW)[metric] * (WINDOW if metric == "commits_per_s" else 1)
 
     eventually(lambda: server.sql(SESSIONS) == 1)
     return run
@@ -126,7 +131,7 @@ def test_a_role_with_no_grants_can_measure(server, monkeypatch):
     try:
         with commits.Commits(SystemContext(options=options)) as source:
             source.prepare()
-            assert list(source.measure(0.01)) == ["commits_per_s"]
+            assert list(source.measure(0.01)) == ["commits_per_s", "writes_per_commit"]
     finally:
         server.sql("DROP ROLE watcher")
 
@@ -139,6 +144,55 @@ def test_a_reset_of_the_counters_is_a_missing_measurement(server, measure):
 def test_a_restart_is_a_missing_measurement(server, measure):
     with pytest.raises(NoMeasurement, match="restarted"):
         measure(lambda: (server.stop(), server.start()))
+
+
+def test_a_crash_takes_the_system_down_however_soon_it_is_back(server, measure):
+    with pytest.raises(SystemDown, match="crashed"):
+        measure(server.crash)
+
+
+def test_a_server_that_stays_away_is_down_and_is_measured_again_once_back(
+    server, measure, monkeypatch
+):
+    monkeypatch.setattr("abob_postgres.server._RESTART_WAIT", 0.2)
+    source = new_source(server)
+    with pytest.raises(SystemDown, match="went away"):
+        measure(server.stop, source=source)
+    server.start()
+    assert measure(lambda: commit(server, "SELECT 1", 5), source=source) == pytest.approx(5)
+
+
+def commit(server, statement, times):
+    session = server.connect()
+    for _ in range(times):
+        session.execute(statement, prepare=False)
+    ended(session)
+
+
+def test_a_load_that_has_stopped_is_missing_and_not_a_bad_configuration(server, measure):
+    source = new_source(server)
+    assert measure(lambda: commit(server, "SELECT 1", 5), source=source) > 0
+    for _ in range(2):
+        with pytest.raises(NoMeasurement, match="committed nothing"):
+            measure(lambda: None, source=source)
+
+
+@pytest.mark.parametrize(("reads", "writes", "rows"), [(40, 0, 0), (30, 10, 0.5), (300, 100, 0.5)])
+def test_writes_per_commit_follows_the_mix_and_not_the_rate(server, measure, reads, writes, rows):
+    commit(server, "CREATE TABLE notes (n int)", 1)
+
+    def work():
+        commit(server, "SELECT count(*) FROM notes", reads)
+        commit(server, "INSERT INTO notes VALUES (1), (2)", writes)
+
+    try:
+        assert measure(work, "writes_per_commit") == rows
+    finally:
+        server.sql("DROP TABLE notes")
+
+
+def test_an_idle_server_has_no_writes_per_commit(measure):
+    assert math.isnan(measure(lambda: None, "writes_per_commit"))
 
 
 class TestConformance(RewardSourceSuite):

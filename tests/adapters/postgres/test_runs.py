@@ -5,7 +5,8 @@ import sys
 import pytest
 
 from abob_core import AbobError, resume, tune
-from harness import abob, abob_error, abob_json, eventually, rounds_in, running, steps_in
+from adapters.gate import Gate
+from harness import abob, abob_error, abob_json, eventually, rounds_in, running
 
 QUICK = ["--algo", "tsallis", "--partitioner", "grid", "--confirm", "0", "--baseline-share", "0"]
 PASSWORD = "correct-horse-42"
@@ -78,24 +79,23 @@ def test_someone_elses_override_stops_the_run_and_stays(server):
     assert server.override_lines() == ["work_mem = '9MB'"]
 
 
-def test_when_the_server_goes_away_the_journal_stays_until_it_is_back(server, state_dir, tmp_path):
-    gate, folder = tmp_path / "gate", tmp_path / "run"
-    # The first round ends at once, and the second when the gate is gone.
-    reward = (
-        f"if [ -e {gate} ]; then while [ -e {gate} ]; do sleep 0.05; done; else touch {gate}; fi"
-    )
-    arguments = job("postgres", "--reward-cmd", f"{reward}; echo 1", "--run-dir", folder)
+def test_when_the_server_stays_away_the_journal_stays_until_it_is_back(server, state_dir, tmp_path):
+    gate, folder = Gate(tmp_path), tmp_path / "run"
+    arguments = job("postgres", "--reward-cmd", gate.command, "--run-dir", folder)
+    arguments += ["--max-hold", "1s"]
     # The address comes from variables that `abob restore` will not have.
     address = {"PGHOST": str(server.folder), "PGUSER": "admin"}
     with running(*arguments, env={**os.environ, **address}) as run:
-        eventually(lambda: steps_in(folder) == 1)
+        gate.answer(1)
+        gate.wait()
         server.stop()
-        gate.unlink()
+        gate.answer(1)
         _, said = run.communicate()
     assert run.returncode == 1
     assert "the PostgreSQL server went away" in said.splitlines()[-1]
     assert "abob restore" in said.splitlines()[-1]
-    assert steps_in(folder) == 1
+    assert "the max_hold" in said.splitlines()[-1]
+    assert {r.outcome for r in rounds_in(folder)[1:]} == {"refused"}
 
     early = abob("restore", check=False)
     assert early.returncode != 0

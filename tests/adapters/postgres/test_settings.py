@@ -83,7 +83,7 @@ def test_a_refused_value_leaves_no_half_written_configuration_after_the_next_wri
 def test_choices_may_carry_units(server):
     knobs = Choice("effective_cache_size", ["1GB", "4GB"]), Choice("deadlock_timeout", ["1s", "2s"])
     with server.applier(*knobs) as applier:
-        assert applier.knobs() == list(knobs)
+        assert [(k.name, k.values) for k in applier.knobs()] == [(k.name, k.values) for k in knobs]
         assert applier.read() == {"effective_cache_size": "4GB", "deadlock_timeout": "1s"}
         applier.apply({"effective_cache_size": "1GB", "deadlock_timeout": "2s"})
         assert applier.read() == {"effective_cache_size": "1GB", "deadlock_timeout": "2s"}
@@ -94,7 +94,7 @@ def test_a_bare_name_gets_its_type_and_range_from_the_server(server):
     names = "work_mem", "checkpoint_completion_target", "commit_delay", "jit", "plan_cache_mode"
     with server.applier(*names) as applier:
         assert applier.knobs() == [
-            Int("work_mem", 1024, 16384, log=True),
+            Int("work_mem", 1024, 16384, log=True, unit="kB"),
             Float("checkpoint_completion_target", 0.225, 1.0, log=True),
             Int("commit_delay", 0, 100000),
             Choice("jit", ["on", "off"]),

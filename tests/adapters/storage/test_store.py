@@ -23,6 +23,7 @@ from harness import (
     eventually,
     require,
     require_root,
+    rounds_in,
     running,
     steps_in,
 )
@@ -72,7 +73,8 @@ def test_a_run_finds_the_right_region_and_touches_no_other_file(disk):
     assert result["baseline"] == {"chunk_kb": 64}
     assert result["best"]["chunk_kb"] <= 16
     assert result["gain"]["low"] <= result["gain"]["ratio"] <= result["gain"]["high"]
-    assert result["units"] == {"throughput": "MB/s", "iops": "IO/s", "p50_ms": "ms", "p99_ms": "ms"}
+    units = {"throughput": "MB/s", "iops": "IO/s", "p50_ms": "ms", "p99_ms": "ms"}
+    assert list(result["units"].items()) == [*units.items(), ("object_kb", "KiB")]
     assert [(path.name, path.read_text()) for path in disk.iterdir()] == [("mine", "precious")]
 
 
@@ -131,6 +133,17 @@ def test_the_cycle_switches_among_six_workloads_and_only_useful_bytes_count(disk
     assert useful[2:12] == [4, 4, 4096, 4096, 16, 16, 1024, 1024, 64, 64]
     assert useful[14:] == [4, 4]
     assert all(0 < each["p50_ms"] <= each["p99_ms"] for each in readings)
+
+
+def test_a_run_tells_the_six_workloads_apart_by_their_objects_whatever_the_knobs(disk):
+    cycle = "--workload", "cycle", "--phase", 15, "--window", "1ms", "--confirm", 0
+    result = abob_json(*job(disk, *cycle, "--steps", 120))
+    sizes = [workload["signals"]["object_kb"] for workload in result["workloads"]]
+    assert sizes == pytest.approx([134.4, 4, 8192, 16, 1024, 64])
+    rounds = rounds_in(result["run_dir"])
+    assert [r.metrics["object_kb"] for r in rounds] == [sizes[n // 15 % 6] for n in range(120)]
+    assert [r.workload for r in rounds[90:]] == [0] * 15 + [1] * 15
+    assert abob_json(*job(disk, *cycle, "--steps", 20, "--context", "none"))["workloads"] == []
 
 
 def test_an_object_is_served_in_whole_aligned_chunks():

@@ -19,6 +19,7 @@ from abob_core import (
     Knob,
     Refused,
     SystemContext,
+    SystemDown,
     Target,
     format_value,
     knob_variables,
@@ -50,6 +51,12 @@ class CommandOptions:
         30.0, parse=parse_timeout, metavar="TIME", help="The limit for a get or a set."
     )
     lasting: bool = option(False, help="The values outlive a reboot, so restore them after one.")
+    instance_cmd: str | None = option(
+        None,
+        metavar="COMMAND",
+        redact=redact,
+        help="Prints what changes when the system restarts, such as its process id.",
+    )
 
 
 class CommandApplier:
@@ -59,6 +66,13 @@ class CommandApplier:
         self._options: CommandOptions = context.options
         self._get = Script("--get-cmd", self._options.get_cmd, context.directory)
         self._set = Script("--set-cmd", self._options.set_cmd, context.directory)
+        instance = self._options.instance_cmd
+        self._instance = Script("--instance-cmd", instance, context.directory) if instance else None
+        self._first: dict[str, str] | None = None
+        self._last: dict[str, str] | None = None
+        """The values at the last look, unless they have been set since."""
+        self._running: str | None = None
+        """What the instance command last printed."""
         self._knobs: dict[str, Knob] = {}
         for name, knob in context.knobs.items():
             if knob is None:
@@ -78,17 +92,32 @@ class CommandApplier:
         return Target(place, lasting=self._options.lasting)
 
     def prepare(self) -> None:
-        """Check both commands' syntax."""
-        for script in (self._get, self._set):
+        """Check the commands' syntax."""
+        for script in filter(None, (self._get, self._set, self._instance)):
             script.check(self._options.cmd_timeout)
 
     def read(self) -> Config:
-        """Return the values. One is a number only if that is spelt just as it was printed."""
-        return {name: _value(self._knobs[name], text) for name, text in self._printed().items()}
+        """Return the values. One is a number only if that is spelt just as it was printed.
+
+        It raises `SystemDown` once if the system has restarted since the last look.
+        """
+        texts, before, running = self._printed(), self._last, self._running
+        # After the values, so that none that a restart has reset can pass for someone else's.
+        self._running = self._identify()
+        self._first, self._last = self._first or texts, texts
+        if running not in (None, self._running):
+            raise SystemDown("the system has restarted, by what --instance-cmd prints")
+        guess = not (self._instance or self._options.lasting)
+        if guess and before not in (None, texts) and texts == self._first:
+            raise SystemDown("every knob is back at its original, as after a restart")
+        return {name: _value(self._knobs[name], text) for name, text in texts.items()}
 
     def apply(self, config: Config) -> None:
         """Run the set command, unless the system has these values already."""
         texts = {name: format_value(config[name]) for name in self._knobs}
+        self._last = self._running = None
+        with contextlib.suppress(AbobError):
+            self._running = self._identify()
         # A system too broken to be read may still be mended by a write.
         with contextlib.suppress(AbobError):
             if self._printed() == texts:
@@ -98,23 +127,38 @@ class CommandApplier:
         if failure := self._set.run(self._options.cmd_timeout, values, env).failure:
             raise Refused(failure)
 
-    def _printed(self) -> dict[str, str]:
-        result = self._get.run(self._options.cmd_timeout)
+    def _unreadable(self, reason: str) -> AbobError:
+        return AbobError(reason) if self._first is None else SystemDown(reason)
+
+    def _output(self, script: Script) -> str:
+        result = script.run(self._options.cmd_timeout)
         if result.failure:
-            raise AbobError(result.failure)
-        texts = _settings(result.stdout, self._knobs)
+            forbidden = result.status == os.EX_NOPERM
+            raise AbobError(result.failure) if forbidden else self._unreadable(result.failure)
+        return result.stdout
+
+    def _identify(self) -> str | None:
+        if self._instance is None:
+            return None
+        if not (text := self._output(self._instance).strip()):
+            raise self._unreadable("--instance-cmd printed nothing")
+        return text
+
+    def _printed(self) -> dict[str, str]:
+        output = self._output(self._get)
+        texts = _settings(output, self._knobs)
         for name in self._knobs:
-            if re.search("[\0\ufffd]", texts.get(name, result.stdout)):
+            if re.search("[\0\ufffd]", texts.get(name, output)):
                 raise AbobError(
                     f"what --get-cmd printed for {name} is not UTF-8 text, so it could not be put "
                     "back; convert it with iconv"
                 )
             if name not in texts:
-                words = self._get.last_words(result.stdout)
-                raise AbobError(
-                    f"--get-cmd gave no value for {name}; it must print a line {name}=VALUE, and "
-                    + (f"its output ends {words!r}" if words else "it printed nothing")
-                )
+                words = self._get.last_words(output)
+                said = f"its output ends {words!r}" if words else "it printed nothing"
+                hint = "" if self._first else f"it must print a line {name}=VALUE, and "
+                # A pipeline exits with 0 even though the client at its head found no server.
+                raise self._unreadable(f"--get-cmd gave no value for {name}; {hint}{said}")
         return {name: texts[name] for name in self._knobs}
 
 

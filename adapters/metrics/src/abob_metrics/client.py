@@ -41,7 +41,10 @@ class _SameServer(urllib.request.HTTPRedirectHandler):
 
 
 class Client:
-    """Asks instant queries. Whatever fails is a `NoMeasurement`, with no secret in its message."""
+    """Asks instant queries. No error quotes a secret.
+
+    Whatever fails is a `NoMeasurement`, but for a refusal of access, which waiting will not mend.
+    """
 
     def __init__(self, address: str) -> None:
         url = urlsplit(address)
@@ -55,8 +58,9 @@ class Client:
         """Return the `data` of the reply, if it is whole."""
         status, body = self._get(f"{self._base}/api/v1/query?{urlencode({'query': promql})}")
         if status in (401, 403):
-            raise self._failure(
-                f"refused access (HTTP {status}); check PROMETHEUS_TOKEN, or the user and password"
+            raise AbobError(
+                f"Prometheus at {self._base} refused access (HTTP {status}); check "
+                "PROMETHEUS_TOKEN, or the user and password"
             )
         if len(body) > _REPLY_LIMIT:
             raise self._failure(f"sent over {_REPLY_LIMIT >> 20} MiB for the query {name!r}")

@@ -6,12 +6,22 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from abob_core import AbobError, Choice, Config, Knob, Refused, SystemContext, Target, unknown
+from abob_core import (
+    AbobError,
+    Choice,
+    Config,
+    Knob,
+    Refused,
+    SystemContext,
+    SystemDown,
+    Target,
+    unknown,
+)
 from abob_postgres.hazards import ASYNCHRONOUS_COST, COST, TRACE
 from abob_postgres.options import SettingsOptions
 from abob_postgres.plans import Plans, shapes_plans
 from abob_postgres.rights import require_alter_system, require_grants
-from abob_postgres.server import Server
+from abob_postgres.server import CRASHED, Server
 from abob_postgres.setting import COLUMNS, Setting
 
 _OVERRIDES = "/postgresql.auto.conf"
@@ -36,6 +46,8 @@ class Settings:
         self._wanted = context.knobs
         self._server = Server(self._options.dsn)
         self._plans = Plans(self._server)
+        self._crashes = 0
+        """Those that came before the last write, or have been reported."""
         # A tuner that was killed may have reloaded, and not flushed.
         self._stale_plans = any(map(shapes_plans, self._wanted))
 
@@ -90,7 +102,8 @@ class Settings:
 
     def apply(self, config: Config) -> None:
         """Override what differs, and return once the server has reloaded."""
-        settings, overrides = self._settings(), self.snapshot()
+        settings, overrides = self._settings(), self._lines()
+        self._crashes = self._server.crashes
         wanted: dict[str, str | None] = {}
         for name, setting in settings.items():
             same = setting.meaning(config[name]) == setting.value
@@ -102,18 +115,29 @@ class Settings:
         self._flush_plans()
 
     def snapshot(self) -> dict[str, Any]:
-        """Return each override as it is written in the file, whether loaded or not."""
-        overrides = self._overrides()
-        return {name: overrides.get(name.lower()) for name in self._wanted}
+        """Return each override as it is written in the file, whether loaded or not.
+
+        It raises `SystemDown` once if the server has crashed since the last write.
+        """
+        lines = self._lines()
+        if self._crashes != self._server.crashes:
+            self._crashes = self._server.crashes
+            raise SystemDown(CRASHED)
+        return lines
 
     def restore(self, name: str, saved: Any) -> None:
         """Put an override back, or remove one that was not there."""
         with self._server.turn():
-            overrides = self.snapshot()
+            overrides = self._lines()
             # A tuner that was killed between writing and reloading left only the file right.
             if overrides[name] != saved or not _loaded(self._settings()[name], saved):
                 self._write({name: saved}, overrides)
         self._flush_plans()
+        self._crashes = self._server.crashes
+
+    def _lines(self) -> dict[str, Any]:
+        overrides = self._overrides()
+        return {name: overrides.get(name.lower()) for name in self._wanted}
 
     def _require_no_risk(self) -> None:
         costs = COST | ASYNCHRONOUS_COST if self._server.ask(_ASYNCHRONOUS) == [(True,)] else COST

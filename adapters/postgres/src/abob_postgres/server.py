@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import socket
 import threading
 import time
@@ -9,11 +10,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import psycopg
-from psycopg import sql
+from psycopg import pq, sql
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 from psycopg.rows import TupleRow
 
-from abob_core import AbobError, Refused
+from abob_core import AbobError, Refused, SystemDown
 
 _RESTART_WAIT = 5.0
 _REPLY_WAIT = 30.0
@@ -23,26 +24,37 @@ _TURN = int.from_bytes(b"abob")
 _DEFAULTS = {"connect_timeout": "10", "fallback_application_name": "abob"}
 _BAD_VALUE = ("22023", "0A000")
 """SQLSTATE: invalid_parameter_value and feature_not_supported."""
+_FULL = re.compile("too many (clients|connections)|connection slots")
+"""libpq gives no SQLSTATE for a connection that was turned down."""
+CRASHED = "the PostgreSQL server crashed, and has started again"
 _REPLACED = "another PostgreSQL server now answers at that address"
 _IDENTITY = """
     SELECT system_identifier::text,
-           coalesce((SELECT setting FROM pg_settings WHERE name = 'data_directory'), '')
+           coalesce((SELECT setting FROM pg_settings WHERE name = 'data_directory'), ''),
+           (SELECT extract(epoch FROM stats_reset)::text FROM pg_stat_archiver)
     FROM pg_control_system()
 """
+"""A crash resets all statistics, while a clean restart keeps them."""
 
 
 class Server:
-    """Connects on first use. Every failure is an `AbobError`."""
+    """Connects on first use. Every failure is an `AbobError`.
+
+    It is `SystemDown` if a server that has answered stays out of reach.
+    """
 
     def __init__(self, dsn: str) -> None:
         self._dsn = make_conninfo("", **{**_DEFAULTS, **conninfo_to_dict(dsn)})
         self._connection: psycopg.Connection[TupleRow] | None = None
         self._identity: tuple[str, str] | None = None
         self._lost_at: float | None = None
+        self._reset_at: str | None = None
         self.version = 0
         """As in `server_version_num`, once connected."""
         self.connections = 0
         """How many have been made. It rises with a restart."""
+        self.crashes = 0
+        """How many of them found that the server had crashed since the one before."""
 
     def close(self) -> None:
         """Hang up. The next use connects again."""
@@ -105,6 +117,7 @@ class Server:
     def _run(
         self, query: sql.SQL | sql.Composed, values: Sequence[Any] | None, roll_back: bool
     ) -> list[TupleRow]:
+        accepting = False
         while True:
             try:
                 connection = self._connection or self._connect()
@@ -117,7 +130,7 @@ class Server:
                         with contextlib.suppress(psycopg.Error):
                             connection.rollback()
             except psycopg.Error as error:
-                self._survive(error)
+                accepting = self._survive(error, accepting)
             except BaseException:
                 # Ctrl-C may have cut a reply in half, and the restore needs a sound connection.
                 self.close()
@@ -126,31 +139,45 @@ class Server:
                 self._lost_at = None
                 return rows
 
-    def _survive(self, error: psycopg.Error) -> None:
-        """Return if it is worth trying again. Every statement of ours can be run twice."""
+    def _survive(self, error: psycopg.Error, was_accepting: bool) -> bool:
+        """Return if it is worth trying again. Every statement of ours can be run twice.
+
+        The result says that the server takes connections, though it did not take ours.
+        """
         reason = " ".join((error.diag.message_primary or str(error)).split())
         if self._identity and self._connection is not None and not self._connection.closed:
             kind = Refused if error.sqlstate in _BAD_VALUE else AbobError
             raise kind(f"PostgreSQL refused: {reason}") from None
+        connecting = self._connection is None
         self.close()
         if self._identity is None:
             raise AbobError(f"cannot connect to PostgreSQL: {reason}") from None
         self._lost_at = self._lost_at or time.monotonic()
-        if time.monotonic() > self._lost_at + _RESTART_WAIT:
-            raise AbobError(f"the PostgreSQL server went away: {reason}") from None
+        accepting = connecting and not _FULL.search(reason) and self._accepting()
+        # The first time, it may only just have come back.
+        if accepting and was_accepting:
+            raise AbobError(f"PostgreSQL no longer lets abob in: {reason}") from None
+        if not accepting and time.monotonic() > self._lost_at + _RESTART_WAIT:
+            raise SystemDown(f"the PostgreSQL server went away: {reason}") from None
         time.sleep(0.1)
+        return accepting
+
+    def _accepting(self) -> bool:
+        return pq.PGconn.ping(self._dsn.encode()) == pq.Ping.OK
 
     def _connect(self) -> psycopg.Connection[TupleRow]:
         # With a database in SQL_ASCII, text would otherwise come back as bytes.
         connection = psycopg.connect(self._dsn, client_encoding="UTF8", prepare_threshold=None)
         self._connection = connection
         with _deadline(connection):
-            [found] = connection.execute(_IDENTITY).fetchall()
+            [(cluster, folder, reset_at)] = connection.execute(_IDENTITY).fetchall()
             connection.rollback()
+        found = cluster, folder
         if self._identity not in (None, found):
             raise AbobError(_REPLACED)
         self._identity, self.version = found, connection.info.server_version
-        self.connections += 1
+        self.crashes += bool(self.connections and reset_at != self._reset_at)
+        self.connections, self._reset_at = self.connections + 1, reset_at
         return connection
 
 

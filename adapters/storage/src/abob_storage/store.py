@@ -6,6 +6,7 @@ stripe or a record size: only the bytes that were asked for count as throughput.
 
 import contextlib
 import random
+import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,7 @@ from abob_storage.workloads import KIB, MIB, READS, WRITES
 _CHUNKS_KB = (4, 16, 32, 64, 128, 256, 1024, 4096)
 _INFLIGHT = (1, 2, 3, 4, 8, 16, 32, 64)
 _PLAIN_PROGRAM = {"chunk_kb": 64, "inflight": 1}
+_OBJECT_SIZE = Metric("object_kb", "KiB", context=True)
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,8 @@ class ChunkStore:
         self._config = {name: int(config[name]) for name in _PLAIN_PROGRAM}
 
     def metrics(self) -> Sequence[Metric]:
-        """Return useful bytes a second, chunks a second, and a chunk's latency."""
-        return METRICS
+        """Return useful bytes a second, chunks a second, a chunk's latency and an object's size."""
+        return (*METRICS, _OBJECT_SIZE)
 
     def prepare(self) -> None:
         """Write the scratch file, and start the threads."""
@@ -91,9 +93,11 @@ class ChunkStore:
         chunk, inflight = self._config["chunk_kb"] * KIB, self._config["inflight"]
         requests = workload.chunks(chunk, self._size, self._rng)
         try:
-            return self._ready().run(requests, chunk, inflight, workload.write, window)
+            served = self._ready().run(requests, chunk, inflight, workload.write, window)
         except OSError as error:
             raise AbobError(f"I/O failed in {self._folder}: {error.strerror}") from error
+        # Of what the clients ask for: the few objects that a window serves depend on the knobs.
+        return served | {_OBJECT_SIZE.name: statistics.fmean(workload.sizes) / KIB}
 
     def _ready(self) -> Load:
         if self._load is None:
