@@ -61,14 +61,15 @@ class Herald:
         """Note how the run stands. It goes into the log with the next commit."""
         began, last = time.monotonic(), self.status
         due = fresh or last is None or began >= self._due
-        if last and not due and last.state == state and self._monitoring is None:
+        same = last is not None and (last.state, last.reason) == (state, reason)
+        if same and not due and self._monitoring is None:
             return
         known = self._survey() if due or last is None else last
         cheap["outcomes"] = dict(cheap["outcomes"])
         self.status = replace(known, state=state, reason=reason, time=time.time(), **cheap)
         if self._monitoring is not None:
             self._monitoring.show(self.status)
-        if due or (last and last.state != state):
+        if due or not same:
             self._writer.set_fact("status", self.status.as_dict())
             self._show(self.status)
         if due:

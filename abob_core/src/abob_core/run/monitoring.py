@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import threading
 import time
 import typing
 from collections.abc import Iterator
@@ -27,6 +28,9 @@ class Monitoring(Collector):
     def __init__(self, job: Job) -> None:
         self._file, self._status = job.metrics_file, typing.cast(Status | None, None)
         self._due, self._warned = 0.0, False
+        self._writing = threading.Lock()
+        self._later: threading.Timer | None = None
+        """Writes what came too soon after the last write, as the next round may be long."""
         self._registry = CollectorRegistry()
         self._registry.register(self)
         self._server = None
@@ -43,11 +47,26 @@ class Monitoring(Collector):
         """Publish a status. A file that cannot be written is no reason to stop tuning."""
         before, self._status = self._status, status
         changed = before is None or before.state != status.state
-        if self._file is not None and (changed or time.monotonic() >= self._due):
-            self._due = time.monotonic() + _FILE_SECONDS
-            self._write()
+        if self._file is None:
+            return
+        with self._writing:
+            wait = self._due - time.monotonic()
+            if changed or wait <= 0:
+                self._write()
+            elif self._later is None:
+                self._later = threading.Timer(wait, self._catch_up)
+                self._later.daemon = True
+                self._later.start()
+
+    def _catch_up(self) -> None:
+        with self._writing:
+            if self._later is not None:
+                self._write()
 
     def _write(self) -> None:
+        if self._later is not None:
+            self._later.cancel()
+        self._later, self._due = None, time.monotonic() + _FILE_SECONDS
         try:
             write_to_textfile(str(self._file), self._registry)
         except OSError as error:
@@ -58,7 +77,8 @@ class Monitoring(Collector):
     def close(self) -> None:
         """Write the last status, and stop serving."""
         if self._file is not None and self._status is not None:
-            self._write()
+            with self._writing:
+                self._write()
         if self._server is not None:
             self._server.shutdown()
             with contextlib.suppress(OSError):
@@ -76,7 +96,7 @@ class Monitoring(Collector):
         words = {(side, k, format_value(v)): 1 for side, k, v in knobs if not is_number(v)}
         gauges: list[tuple[str, str, list[str], typing.Any]] = [
             ("state", "1 for the state that the run is in.", ["state"], states),
-            ("off_hours", "1 while it holds for the hour.", [], {(): now.reason == OFF_HOURS}),
+            ("resting", "1 while it holds outside its hours.", [], {(): now.reason == OFF_HOURS}),
             ("updated_timestamp_seconds", "When the run last reported.", [], {(): now.time}),
             ("best_value", "The best one's metric.", ["metric"], {(now.metric,): now.best_value}),
             ("gain_ratio", "The best against the baseline. Above 1 is better.", [], {(): now.gain}),
