@@ -12,6 +12,7 @@ from abob_postgres.server import CRASHED, Server
 
 _METRIC = Metric("commits_per_s", "/s")
 _WRITES = Metric("writes_per_commit", "rows", context=True)
+"""Knobs move it only where readers and writers are separate clients that never pause."""
 _FLUSH_INTERVAL = 1.0
 """A busy session adds its commits to the shared counters at most once in this many seconds."""
 _SESSIONS = 140000
