@@ -12,6 +12,7 @@ import pytest
 
 from abob_core import read_result
 from harness import abob, abob_error, abob_json, eventually, require, rounds_in, running, steps_in
+from knobfiles import watchdog_of
 from namespaces import network_namespace
 
 BACKLOG = "net.core.somaxconn"
@@ -199,8 +200,7 @@ def test_the_watchdog_restores_after_kill_9_and_the_run_resumes(namespace, run_d
 def test_a_namespaces_originals_are_restored_there_and_nowhere_else(namespace, run_dir, state_dir):
     with running(*stalled(run_dir), prefix=namespace.prefix) as tuner:
         eventually(Path(f"{run_dir}.stalled").exists)
-        (watchdog,) = (c for c in psutil.Process(tuner.pid).children() if "-P" in c.cmdline())
-        watchdog.kill()
+        watchdog_of(tuner).kill()
     tuned = values(namespace)
     assert tuned != ORIGINALS
 
