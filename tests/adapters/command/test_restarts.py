@@ -40,7 +40,7 @@ def third_round(redis, gate):
 @pytest.mark.parametrize("away", [False, True], ids=["between two looks", "seen to be away"])
 @pytest.mark.parametrize("named", [False, True], ids=["plain", "with an instance command"])
 def test_a_restart_that_resets_the_knob_is_held_out(redis, gate, tmp_path, away, named):
-    # Unnamed and unseen, a restart is known only by the originals coming back.
+    # Unnamed and unseen, a restart is known by a failed round and the originals coming back.
     original = redis.value = ORIGINAL if away or named else DEFAULT
     with running(*job(redis, gate, tmp_path, *redis.instance_flags * named)) as run:
         in_force = third_round(redis, gate)
@@ -49,6 +49,8 @@ def test_a_restart_that_resets_the_knob_is_held_out(redis, gate, tmp_path, away,
             gate.answer(None)
             eventually(lambda: read_status(tmp_path / "run").state == "holding")
         redis.start()
+        if not (away or named):
+            gate.answer(None)
         later = []
         for _ in range(10):
             assert gate.wait(run), run.stderr.read()
@@ -57,13 +59,13 @@ def test_a_restart_that_resets_the_knob_is_held_out(redis, gate, tmp_path, away,
         run.terminate()
         result = json.loads(run.communicate()[0])
     assert [banned["config"] for banned in result["banned"]] == [{KNOB: in_force}]
-    assert later[1] == original
+    assert original in later[:2]
     assert later[-1] in {64, 128, 256} - {in_force}
     assert in_force not in later
     assert redis.value == original
 
 
-@pytest.mark.parametrize(("named", "theirs"), [(False, 77), (True, 77), (True, ORIGINAL)])
+@pytest.mark.parametrize(("named", "theirs"), [(False, 77), (False, ORIGINAL), (True, ORIGINAL)])
 def test_another_writer_is_not_taken_for_a_restart(redis, gate, tmp_path, named, theirs):
     with running(*job(redis, gate, tmp_path, *redis.instance_flags * named)) as run:
         third_round(redis, gate)
@@ -111,15 +113,6 @@ def test_only_a_system_that_has_worked_and_may_be_read_can_be_down(tmp_path, get
     with pytest.raises(AbobError, match="--get-cmd") as caught:
         system.read()
     assert caught.type is kind
-
-
-def test_lasting_values_that_go_back_are_someone_elses_doing(tmp_path):
-    system = applier(tmp_path, lasting=True)
-    original = system.read()
-    system.apply({"n": 2})
-    assert system.read() == {"n": 2}
-    (tmp_path / "get").write_text("echo 1")
-    assert system.read() == original
 
 
 def test_an_instance_command_must_print_something(tmp_path):

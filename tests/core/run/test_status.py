@@ -266,7 +266,6 @@ def test_a_port_in_use_is_one_clear_line_before_any_knob_is_written(refusal, tmp
     assert not list(state_dir.glob("journals/*"))
 
 
-@pytest.mark.xfail(strict=True, reason="the port is opened only after the run is made")
 @pytest.mark.usefixtures("refusal")
 def test_a_port_in_use_leaves_no_run(service):
     assert not (service.run_dir / "run.db").exists()

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, dataclass, field
 
-from abob_core.learn.observation import BASELINE, Outcome
+from abob_core.learn.observation import BASELINE, Observation, Outcome
 from abob_core.learn.strikes import Strikes
 from abob_core.space.datatypes import State
 
@@ -73,10 +73,12 @@ class Blame:
         self.baseline_at_fault |= arm == BASELINE
         self.strikes.forget(arm)
 
-    def recovers(self, host: str | None, outcome: Outcome) -> bool:
+    def recovers(self, host: str | None, seen: Observation) -> bool:
         """Take a held round, and say whether it ends the hold."""
         hold = self.holds[host]
-        hold.clean = hold.clean + 1 if outcome == "ok" else 0
+        hold.clean = hold.clean + 1 if seen.outcome == "ok" else 0
+        # An outage may turn into something else, such as a refused login.
+        hold.reason = seen.detail if seen.outcome == "refused" else hold.reason
         if hold.clean >= RECOVERY:
             del self.holds[host]
         return host not in self.holds

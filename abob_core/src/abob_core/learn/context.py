@@ -50,6 +50,15 @@ class Context:
         self.latest = self.workloads.current(host)
         return Situation(self.latest, point, familiar)
 
+    def now(self, usual: float) -> float:
+        """Return what a usual value of the tuned metric comes to under the latest signals."""
+        hosts = (
+            host for host in reversed(self._before) if self.workloads.current(host) == self.latest
+        )
+        point = next((self._before[host][1] for host in hosts), {})
+        kept = {name: value for name, value in point.items() if name not in self._signals.moved}
+        return self.actual(TUNED, usual, Situation(self.latest, kept))
+
     def foresee(self, host: str | None, signals: Mapping[str, float]) -> Situation:
         """Place a round in its host's workload, and learn nothing."""
         kept = {name: v for name, v in signals.items() if name not in self._signals.moved}

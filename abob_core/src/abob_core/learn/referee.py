@@ -93,7 +93,7 @@ class Referee:
         elif seen.outcome == "discarded":
             self._dismiss(trial.decision)
         elif trial.role == "hold":
-            if host in self.blame.holds and self.blame.recovers(host, seen.outcome):
+            if host in self.blame.holds and self.blame.recovers(host, seen):
                 self._tuner.announce("recovered", {"host": host})
         elif trial.role == "control":
             self._controlled(host, arm, seen, now)
@@ -156,7 +156,8 @@ class Referee:
 
     def _try(self, host: str | None, suspect: Suspect, now: int) -> None:
         arm, usual = self.key(suspect.arm), self._usual(host, suspect)
-        excused = suspect.outcome == "breach" and not self.limits.breach(suspect.metrics, usual)
+        outdated = self.limits.relative and suspect.outcome == "breach"
+        excused = outdated and not self.limits.breach(suspect.metrics, usual)
         if not excused and self.blame.convicts(arm, suspect.outcome, host):
             self.condemn(host, suspect, now)
         else:
@@ -177,7 +178,7 @@ class Referee:
     def _went_down(self, trial: Pending, seen: Observation, now: int) -> None:
         suspect = Suspect(trial.arm, seen.outcome, seen.detail, trial.workload, trial.decision)
         if trial.host in self.blame.holds:
-            self.blame.holds[trial.host].clean = 0
+            self.blame.recovers(trial.host, seen)
             self._dismiss(trial.decision)
             return
         suspects = self.blame.suspects.pop(trial.host, [])

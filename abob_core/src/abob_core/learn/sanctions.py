@@ -98,7 +98,10 @@ class Sanctions:
         own = (arm for arm, (_, where, _) in self._reasons.items() if where == workload)
         faster = [a for a in own if allowed is not None and not allowed[a] and self._speed(a) > bar]
         arm = max(faster, key=self._speed, default=None)
-        return None if arm is None else (arm, self._reasons[arm][0], self._reasons[arm][2])
+        if arm is None:
+            return None
+        value, _, reason = self._reasons[arm]
+        return arm, self._tuner.context.now(value), reason
 
     def state(self) -> State:
         """Return all of it as plain data."""

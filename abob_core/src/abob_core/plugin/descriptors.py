@@ -63,7 +63,8 @@ class ApplierPlugin(Descriptor):
     in_process: bool = False
     """The knobs end with the process, so they need no journal, lock or watchdog."""
     install: Callable[[Config, Any], str] | None = None
-    """Given a configuration and the options, returns a shell command that would apply it."""
+    """Given a configuration and the options, returns a shell command that would apply it.
+    If it takes `only`, that may name the knobs which must change."""
 
 
 @dataclass(frozen=True)

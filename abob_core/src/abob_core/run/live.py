@@ -72,7 +72,7 @@ class LiveSystem:
             self._step_back()
             raise
         except (Refused, NoMeasurement) as error:
-            self.custody.verify()
+            self.custody.verify(failed=True)
             if isinstance(error, Refused):
                 self._step_back()
             raise

@@ -26,6 +26,7 @@ from abob_core.run.timekeeper import Timekeeper
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import Kind, reading
 from abob_core.runlog.writer import RunWriter
+from abob_core.safety.transaction import Interference
 from abob_core.space.datatypes import State
 from abob_core.space.space import Space
 from abob_core.space.values import Config
@@ -40,6 +41,11 @@ class TooManyFailures(AbobError):
             "if the job is, start a new run"
         )
         self.streak = streak
+
+
+def _in_force(trial: Trial, seen: Observation) -> Config | None:
+    """Return what a lone system has after a round, unless the write may have failed."""
+    return None if seen.host or seen.outcome in ("refused", "discarded") else trial.config
 
 
 class Session:
@@ -118,7 +124,7 @@ class Session:
 
     def __exit__(self, kind: type[BaseException] | None, failure: object, _: object) -> None:
         with contextlib.closing(self._writer), contextlib.closing(self._herald):
-            self._end(str(failure) if isinstance(failure, Exception) else None)
+            self._end(failure if isinstance(failure, Exception) else None)
             if kind is None:
                 self._warnings.finish()
                 self.checkpoint()
@@ -127,13 +133,14 @@ class Session:
                 with contextlib.suppress(AbobError):
                     self._writer.commit()
 
-    def _end(self, error: str | None) -> None:
+    def _end(self, error: Exception | None) -> None:
         if self._started:
             self._scribe.clear_in_force()
             last = self._herald.status
             if error is not None or last is None or last.state not in ("finished", "stopped"):
                 with contextlib.suppress(Exception):
-                    self._announce("stopped", error, applied=self.baseline)
+                    left = None if isinstance(error, Interference) else self.baseline
+                    self._announce("stopped", str(error) if error else None, applied=left)
 
     @property
     def elapsed(self) -> float:
@@ -210,7 +217,7 @@ class Session:
         self._queue(kind, trial, seen, role, workload)
         hold = self.planner.referee.blame.holds.get(seen.host)
         overdue = self.held_too_long(seen.host, hold.reason if hold and role != "rest" else None)
-        self.announce(applied=None if seen.host else trial.config)
+        self.announce(applied=_in_force(trial, seen))
         # The log does not say enough of these rounds to go through them again.
         unusual = certain or (seen.down and (role != "hold" or seen.host))
         if leaves := (stop or overdue) and seen.host:
@@ -238,7 +245,7 @@ class Session:
         workload = self.planner.tuner.context.latest if self.planner.policy.signals else None
         self._queue(kind, trial, seen, "hold" if hold else None, workload)
         state: Phase = "holding" if hold else "confirming" if kind == "confirm" else "exploring"
-        self._announce(state, hold, applied=None if seen.host else trial.config)
+        self._announce(state, hold, applied=_in_force(trial, seen))
         self._scribe.commit()
 
     def _queue(

@@ -98,7 +98,7 @@ def status_of(
         applied=None,
         baseline=planner.baseline,
         best=best.config if best else None,
-        best_value=best.value if best else None,
+        best_value=planner.tuner.context.now(best.value) if best else None,
         gain=gain,
         confirmed=confirmed,
         workload=workload if planner.policy.signals else None,

@@ -203,6 +203,11 @@ def new_job(job: Job, registry: Registry) -> Job:
     job.check_learner(registry)
     if job.metrics_file is not None and not os.access(job.metrics_file.parent, os.W_OK):
         raise AbobError(f"metrics_file: there is no writable folder {job.metrics_file.parent}")
+    if job.metrics_port is not None:
+        from abob_core.run.monitoring import Monitoring
+
+        # A port that is taken must fail before there is a run folder.
+        Monitoring(job).close()
     seed = fresh_seed() if job.seed is None else job.seed
     return replace(job, seed=seed, run_dir=new_run_dir(job.run_dir))
 

@@ -59,8 +59,11 @@ class Transaction:
         self._expected = snapshot(self._applier) if self._snapshots else effective
         return {name: effective.get(name, value) for name, value in config.items()}
 
-    def verify(self) -> None:
-        """Raise `Interference` if a setting is not as we left it. The new value then stays."""
+    def verify(self, failed: bool = False) -> None:
+        """Raise `Interference` if a setting is not as we left it. The new value then stays.
+
+        After a round that `failed`, all the originals coming back is taken for a restart.
+        """
         if self._expected is None:
             return
         try:
@@ -70,6 +73,8 @@ class Transaction:
             raise
         theirs = {name: now[name] for name in now if now[name] != self._expected.get(name)}
         self._expected, self._fresh_until = now, time.monotonic() + _FRESH
+        if theirs and failed and now == self._originals:
+            raise SystemDown("the round failed, and every knob is back as after a restart")
         if theirs:
             self._originals.update(theirs)
             self._foreign.update(theirs)

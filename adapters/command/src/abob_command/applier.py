@@ -68,9 +68,7 @@ class CommandApplier:
         self._set = Script("--set-cmd", self._options.set_cmd, context.directory)
         instance = self._options.instance_cmd
         self._instance = Script("--instance-cmd", instance, context.directory) if instance else None
-        self._first: dict[str, str] | None = None
-        self._last: dict[str, str] | None = None
-        """The values at the last look, unless they have been set since."""
+        self._worked = False
         self._running: str | None = None
         """What the instance command last printed."""
         self._knobs: dict[str, Knob] = {}
@@ -101,21 +99,18 @@ class CommandApplier:
 
         It raises `SystemDown` once if the system has restarted since the last look.
         """
-        texts, before, running = self._printed(), self._last, self._running
+        texts, running = self._printed(), self._running
         # After the values, so that none that a restart has reset can pass for someone else's.
         self._running = self._identify()
-        self._first, self._last = self._first or texts, texts
+        self._worked = True
         if running not in (None, self._running):
             raise SystemDown("the system has restarted, by what --instance-cmd prints")
-        guess = not (self._instance or self._options.lasting)
-        if guess and before not in (None, texts) and texts == self._first:
-            raise SystemDown("every knob is back at its original, as after a restart")
         return {name: _value(self._knobs[name], text) for name, text in texts.items()}
 
     def apply(self, config: Config) -> None:
         """Run the set command, unless the system has these values already."""
         texts = {name: format_value(config[name]) for name in self._knobs}
-        self._last = self._running = None
+        self._running = None
         with contextlib.suppress(AbobError):
             self._running = self._identify()
         # A system too broken to be read may still be mended by a write.
@@ -128,7 +123,7 @@ class CommandApplier:
             raise Refused(failure)
 
     def _unreadable(self, reason: str) -> AbobError:
-        return AbobError(reason) if self._first is None else SystemDown(reason)
+        return SystemDown(reason) if self._worked else AbobError(reason)
 
     def _output(self, script: Script) -> str:
         result = script.run(self._options.cmd_timeout)
@@ -156,7 +151,7 @@ class CommandApplier:
             if name not in texts:
                 words = self._get.last_words(output)
                 said = f"its output ends {words!r}" if words else "it printed nothing"
-                hint = "" if self._first else f"it must print a line {name}=VALUE, and "
+                hint = "" if self._worked else f"it must print a line {name}=VALUE, and "
                 # A pipeline exits with 0 even though the client at its head found no server.
                 raise self._unreadable(f"--get-cmd gave no value for {name}; {hint}{said}")
         return {name: texts[name] for name in self._knobs}
