@@ -22,6 +22,7 @@ from harness import (
     running,
     steps_in,
 )
+from plant import Plant
 
 
 def history(run_dir):
@@ -111,6 +112,22 @@ def test_what_auto_learnt_in_a_run_of_format_1_still_guides_it(tmp_path):
     run_dir, now = shutil.copytree(ROOT / "tests/fixtures/run-1-auto", tmp_path / "old"), {}
     result = resume(run_dir, steps=20, apply=now.update, measure=lambda: 50 - (now["n"] - 7) ** 2)
     assert (result.steps, result.best["n"], result.changes) == (100, 7, 1)
+    with RunLog(run_dir) as log:
+        assert (log.fact("tuner").get("grow"), next(log.query("PRAGMA user_version"))) == (
+            None,
+            (2,),
+        )
+
+
+def test_a_run_of_format_2_opens_whole_and_resumes(tmp_path):
+    """It grew, had context, a hold and an outage, and was killed between checkpoints."""
+    run_dir = shutil.copytree(ROOT / "tests/fixtures/run-2", tmp_path / "old")
+    result = read_result(run_dir)
+    assert (result.steps, result.held, result.banned[0].config) == (174, 8, {"n": 9})
+    assert [workload.best for workload in result.workloads] == [{"n": 6}, {"n": 4}]
+    plant = Plant(lambda now, n, metrics: metrics | {"load": 1000, "reads": 0.9})
+    resumed = plant.resume(run_dir, steps=20)
+    assert (resumed.steps, resumed.best, 9 in plant.tried) == (194, {"n": 6}, False)
 
 
 def test_a_run_on_a_read_only_disk_can_be_read_but_not_resumed(old_run, small_disk):
