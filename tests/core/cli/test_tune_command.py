@@ -49,7 +49,7 @@ def test_in_a_pipe_progress_is_a_few_plain_lines_and_the_summary_stands_alone(fi
 def test_on_a_terminal_progress_is_live_and_ctrl_c_gives_the_summary(files):
     ours, theirs = pty.openpty()
     environment = {**os.environ, "TERM": "xterm"}
-    with running(*files.tune(), stderr=theirs, env=environment) as process:
+    with running(*files.tune("--steps", 10**6), stderr=theirs, env=environment) as process:
         os.close(theirs)
         screen = b""
         while screen.count(b"best so far: a=") < 3:
@@ -57,7 +57,7 @@ def test_on_a_terminal_progress_is_live_and_ctrl_c_gives_the_summary(files):
         process.send_signal(signal.SIGINT)
         output = process.communicate(timeout=120)[0]
     os.close(ours)
-    assert b"\x1b[2K" in screen
+    assert all(shown in screen for shown in (b"\x1b[2K", b"exploring", b"applied: "))
     assert process.returncode == 0
     assert "The gain is not confirmed" in output
     assert abob_json("resume", files.run_dir, "--steps", 0)["gain"]["verdict"] == "better"

@@ -268,6 +268,6 @@ def test_nothing_is_written_if_the_journal_or_the_run_cannot_be(files, small_dis
 def test_a_clamped_best_is_said_to_be_and_a_finished_run_can_be_kept(files):
     files.write(ceiling=5)
     output = abob(*files.tune("--steps", 5, "--knob", "a=7")).stdout
-    assert "turned the best configuration into a=5" in output
+    assert "turned the best configuration into one with a=5" in output
     assert abob_json("resume", files.run_dir, "--keep")["kept"]
     assert files.read() == {"a": 5, "b": 9}

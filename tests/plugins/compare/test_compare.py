@@ -230,7 +230,8 @@ def test_an_outer_parallel_config_picks_the_backend_and_changes_no_result(stream
     ],
 )
 def test_bad_input_gets_one_line_before_anything_is_run_or_written(run, more, message):
-    (line,) = run(f"{SMALL} {more}", status=1).err.splitlines()
+    lines = run(f"{SMALL} {more}", status=1).err.splitlines()
+    (line,) = [line for line in lines if "is given twice" not in line]
     assert message in line
     assert not list(Path().iterdir())
 

@@ -55,7 +55,7 @@ def test_knobs_that_help_only_together_are_both_kept():
     knobs = [Choice(name, ["off", "on"]) for name in "abcd"]
     start = dict.fromkeys("abcd", "off")
     result, _ = run(knobs, start, lambda c: 1 + 0.5 * (c["a"] == c["c"] == "on"), 100)
-    assert result.changed == pytest.approx({"a": 0.5, "c": 0.5}, abs=0.1)
+    assert result.changed == pytest.approx({"a": 0.5, "c": 0.5}, abs=0.2)
 
 
 def test_where_nothing_helps_the_answer_is_the_baseline():

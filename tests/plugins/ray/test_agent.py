@@ -133,7 +133,7 @@ def test_two_agents_cannot_share_a_knob(join):
 def test_an_adapters_bug_ends_the_host_with_its_originals(files, join):
     relay, _ = join()
     files.write(crash=1)
-    assert relay.exchange(TRIAL).answer == Failed("RuntimeError: the adapter has a bug")
+    assert relay.exchange(TRIAL).answer == Failed("RuntimeError: the adapter has a bug", True)
     assert files.read() == files.originals
 
 

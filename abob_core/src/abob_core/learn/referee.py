@@ -149,7 +149,7 @@ class Referee:
             # A refusal that outlasts its configuration has taken the system down.
             broke = suspects[0].outcome == seen.outcome == "refused"
             broke = broke and not (blame.strikes.proven(first) or self._simulated)
-            if blame.strikes.incident(first) or broke:
+            if blame.strikes.incident(first, arm) or broke:
                 sure = broke or not blame.strikes.accidents
                 (self._ban if sure else self.condemn)(host, suspects.pop(0), now)
             self._hold(host, arm, seen, suspects)

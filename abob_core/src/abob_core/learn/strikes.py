@@ -15,6 +15,9 @@ _FAULTY = 0.25
 _MOST_WEIGHT, _LEAST_PROOF, _MOST_PROOF = 2.5, 3.0, 7.0
 """In log likelihood. Each clean round raises the proof that is needed by 1, so an arm with a short
 record falls at its second strike, and any other at its third."""
+_BLIPS = 5
+"""Each strike of another sound arm raises it by 1 more, up to 5, or in a long run chance alone
+would supply the proof."""
 _RUN = 3
 """So many in a row on one host of a fleet are proof too, however well it does on the others."""
 _PRIOR_ROUNDS = 50
@@ -89,16 +92,20 @@ class Strikes:
             if record.runs[host] >= _RUN:
                 return True
         if record.clean:
-            return record.score >= min(_LEAST_PROOF + record.clean, _MOST_PROOF)
+            blips = sum(r.strikes for r in self._others(arm) if r.clean > _MOST_PROOF)
+            most = _MOST_PROOF + min(blips, _BLIPS)
+            return record.score >= min(_LEAST_PROOF + record.clean, most)
         return record.strikes > 1 or not (always_doubt or self._doubt(arm))
 
-    def incident(self, first: int | None) -> bool:
+    def incident(self, first: int | None, control: int | None = None) -> bool:
         """Note that a control went wrong too. Say whether `first`, its suspect, caused that.
 
         An arm that has never run cleanly did, if two more incidents have begun under it than under
         all those that have.
         """
         self._blips += 1
+        if control in self._records:
+            self._records[control].strikes += 1
         for arm, record in self._records.items():
             record.good &= arm == BASELINE
         if first is None or first == BASELINE or self.proven(first):
@@ -119,9 +126,12 @@ class Strikes:
             self._doubts.append(arm)
         return granted
 
+    def _others(self, arm: int) -> list[_Record]:
+        return [record for own, record in self._records.items() if own != arm and record.clean]
+
     def _weights(self, arm: int) -> tuple[float, float]:
         """Return what a clean round and a strike each say against an arm."""
-        others = [record for own, record in self._records.items() if own != arm and record.clean]
+        others = self._others(arm)
         strikes, clean = sum(r.strikes for r in others), sum(r.clean for r in others)
         usual = (strikes + 1) / (strikes + clean + _PRIOR_ROUNDS)
         faulty = max(_FAULTY, math.sqrt(usual))

@@ -31,6 +31,8 @@ _CHANGE_PRICE = 0.06
 _TOLERANCE, _SETTLED = 0.4, 300
 """Arms within 0.4 deviations of one measurement count as equally good, which is about what 300
 rounds can tell apart. From then on that narrows as 1/√t."""
+_SHOWN, _REPEATED = 2.0, 4
+"""So does an arm that was measured 4 times, unless it is shown to be worse by two deviations."""
 _CONTENDERS = 12
 """The best arms by the metric alone, whose risk is worked out to pick the incumbent."""
 _COMPANIONS = 64
@@ -53,6 +55,8 @@ class Prospects:
 
     doubt: Array
     """The deviation of what one trial would reveal about the lead over the incumbent."""
+    spread: Array
+    """The deviation of that lead itself."""
     gain: Array
     """The improvement that a trial is expected to bring to each later round."""
     harm: Array
@@ -92,6 +96,7 @@ class Outlook:
         self._own_cost = 0.0
         measured = (built.visits > 0) & (True if allowed is None else allowed[built.arms])
         self._measured: Labels = built.arms[measured]
+        self._repeated: Labels = built.arms[built.visits >= _REPEATED]
         self.incumbent: int | None = None
         """The best of the allowed arms that were measured under this workload."""
         if len(self._measured):
@@ -124,7 +129,8 @@ class Outlook:
         cost = _HARM_PRICE * model.unit * (1 - harmless) + failing[places] - lead - self._own_cost
         scale = _TAIL * doubt + 1e-30
         gain = clean * scale * np.logaddexp(0, lead / scale)
-        return Prospects(doubt, gain, 1 - harmless, cost, _LEAST * math.sqrt(model.noise))
+        spread = np.sqrt(np.maximum(seen.variance + self._best.variance[0] - 2 * shared, 0))
+        return Prospects(doubt, spread, gain, 1 - harmless, cost, _LEAST * math.sqrt(model.noise))
 
     def by_worth(self, points: Array) -> Labels:
         """Order the points as configurations to run for good."""
@@ -138,7 +144,11 @@ class Outlook:
         """
         model, seen = self._models.metric, self.of(points)
         tolerance = _TOLERANCE * math.sqrt(model.noise / max(1, model.age / _SETTLED))
-        places = np.flatnonzero(seen.cost - optimism * seen.doubt <= tolerance)
+        arms = self._axes.arms_at(points)
+        unproven = _SHOWN * seen.spread * np.isin(arms, self._repeated)
+        places = np.flatnonzero(
+            seen.cost - optimism * seen.doubt <= np.maximum(tolerance, unproven)
+        )
         return places[np.lexsort((seen.cost[places], self._axes.changes(points[places])))]
 
     def lean(self) -> int | None:
