@@ -7,6 +7,7 @@ is the same as not tuning. Costs are CPU time.
 """
 
 import argparse
+import itertools
 import sys
 import tempfile
 import time
@@ -58,17 +59,16 @@ class Hill:
 
 
 def hills(seeds):
+    """On the gentle ones the baseline is worth about 0.8 of the peak, and on the steep ones 0.5."""
     means = []
-    for knobs in (10, 20):
-        for grow in (False, True):
-            losses = []
-            for seed in range(seeds):
-                hill = Hill(knobs, seed, 0.02)
-                losses.append(hill.loss(hill.tune(500, seed, grow=grow)[1].mean()))
-            print(
-                f"{knobs} knobs, grow {grow}: loss {np.mean(losses):.2f}, worst {max(losses):.2f}"
-            )
-        means.append(np.mean(losses))
+    for steepness, knobs, grow in itertools.product((6, 24), (10, 20), (False, True)):
+        losses = []
+        for seed in range(seeds):
+            hill = Hill(knobs, seed, 0.02, steepness=steepness)
+            losses.append(hill.loss(hill.tune(500, seed, grow=grow)[1].mean()))
+        name = f"steepness {steepness}, {knobs} knobs, grow {grow}"
+        print(f"{name}: loss {np.mean(losses):.2f}, worst {max(losses):.2f}", flush=True)
+        means += [np.mean(losses)] * grow
     return max(means) <= 0.35
 
 

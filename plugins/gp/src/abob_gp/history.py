@@ -27,8 +27,11 @@ _RESOLUTION = 0.003
 """The least noise, in units. With none, repeats would make the covariance singular."""
 _LEAST_UNIT, _UNIT_RANGE = 1e-9, 30.0
 """Bounds on a unit, and on its ratio to the present one, that keep the matrices sound."""
-_LIKENESS = 0.7
+_LIKENESS = 0.75
 """The correlation of a borrowed segment with the others, until measurements show it."""
+_TRIAL, _UNLIKE = 20, 0.7
+"""After 20 rounds, one whose correlation is below 0.7 goes. It would bend the kernel, and take room
+from the present workload, for little."""
 
 
 class Loan(NamedTuple):
@@ -60,6 +63,7 @@ class History(ABC):
         self._unfitted = 0.0
         self._lenders: list[int | None] = [None]
         """For each segment, whose it is, unless it is this history's own."""
+        self._unlike: list[int] = []
 
     @property
     def age(self) -> int:
@@ -137,19 +141,13 @@ class History(ABC):
         return Loan(self._cells[present], self.noise, self.unit)
 
     def inherit(self, parent: "History") -> None:
-        """Start with another's kernel, noise and unit."""
-        self._weights = parent.weights.copy()
-        self._noises[-1], self._units[-1] = parent.noise, parent.unit
-
-    @property
-    def weights(self) -> Array:
-        """The kernel, as its prior writes it."""
-        return self._weights
+        """Start with another's noise. Its kernel would hide the knobs that matter only here."""
+        self._noises[-1], self._units[-1] = parent.noise, min(parent.unit, self.unit)
 
     def borrow(self, lender: int, loan: Loan) -> None:
         """Take cells as an earlier segment, instead of the lender's last. A refresh must follow."""
         if lender not in self._lenders:
-            if len(self._lenders) >= _SEGMENTS or not len(loan.cells):
+            if len(self._lenders) >= _SEGMENTS or lender in self._unlike or not len(loan.cells):
                 return
             self._lenders.insert(0, lender)
             self._cells[:, SEGMENT] += 1
@@ -193,12 +191,21 @@ class History(ABC):
         self._lenders.append(None)
         if last >= _SEGMENTS or not sizes.all():
             # The segment with the fewest cells has the least to teach.
-            gone = int(sizes[:-1].argmin() if sizes.all() else sizes.argmin())
-            self._cells = self._cells[self._cells[:, SEGMENT] != gone]
-            self._cells[:, SEGMENT] -= self._cells[:, SEGMENT] > gone
-            del self._lenders[gone]
-            self._noises, self._units = np.delete(self._noises, gone), np.delete(self._units, gone)
-            self._correlations = np.delete(np.delete(self._correlations, gone, 0), gone, 1)
+            self._drop(int(sizes[:-1].argmin() if sizes.all() else sizes.argmin()))
+
+    def _drop(self, gone: int) -> None:
+        self._cells = self._cells[self._cells[:, SEGMENT] != gone]
+        self._cells[:, SEGMENT] -= self._cells[:, SEGMENT] > gone
+        del self._lenders[gone]
+        self._noises, self._units = np.delete(self._noises, gone), np.delete(self._units, gone)
+        self._correlations = np.delete(np.delete(self._correlations, gone, 0), gone, 1)
+
+    def _repay(self) -> None:
+        """Give back, for good, what has proved to be unlike the present workload."""
+        for segment, lender in reversed(list(enumerate(self._lenders))):
+            if lender is not None and self._correlations[-1, segment] < _UNLIKE:
+                self._unlike.append(lender)
+                self._drop(segment)
 
     def _noise_moved(self, noise: float) -> bool:
         return not 0.5 < max(noise, (_RESOLUTION * self.unit) ** 2) / self.noise < 2
@@ -218,6 +225,8 @@ class History(ABC):
         return seen
 
     def _judge(self, noise: float | None) -> None:
+        if self.age >= _TRIAL:
+            self._repay()
         self._cells = compact(self._cells, self.now, self._kept())
         refit = self._unfitted >= max(1.0, self._refit * len(self._cells))
         unit = self.unit
@@ -258,6 +267,7 @@ class History(ABC):
             "unfitted": self._unfitted,
             "now": self.now,
             "lenders": list(self._lenders),
+            "unlike": list(self._unlike),
             "units": self._units.tolist(),
         }
 
@@ -268,3 +278,4 @@ class History(ABC):
         self._weights, self._units = np.array(state["weights"]), np.array(state["units"])
         self._start, self._unfitted, self.now = state["start"], state["unfitted"], state["now"]
         self._lenders = list(state.get("lenders", [None] * len(self._units)))
+        self._unlike = list(state.get("unlike", ()))

@@ -8,7 +8,7 @@ from abob_core import Array, Choice, Labels
 from abob_gp.kernel import Features
 from abob_gp.search.axes import Axes
 
-_MAGNIFICATION = 0.65
+_MAGNIFICATION = 0.55
 """On a linear range, a share s from the baseline counts as s to this power. Such a range is a
 guess, and often far too wide: 3 threads against 4 may matter more than 40 against 50."""
 _RAMPS = 4.0

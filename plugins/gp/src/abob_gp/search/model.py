@@ -15,14 +15,14 @@ from abob_gp.search.layout import SearchLayout
 from abob_gp.search.regression import Regression
 
 BELIEFS = Beliefs(
-    exponential, level=0.5, joint=6.0, own=0.008, stretch=5.0, additive=4.0, sd_additive=1.5,
+    exponential, level=0.5, joint=6.0, own=0.008, stretch=5.0, additive=2.5, sd_additive=1.5,
     sd_joint=0.4, sd_stretch=0.3, sd_knob=1.0, tails=2.0,
 )  # fmt: skip
 """Far points may differ by much, and nearly all of it comes from the knobs, of which a few may
 matter far more than the rest. Whether they add up is left to the data. The joint part is held
 close to its median, or a few dull trials would talk the search into stopping."""
-_UNIT = 0.13
-"""Configurations are taken to differ by 13% or more, unless the metric's whole span is less. A unit
+_UNIT = 0.15
+"""Configurations are taken to differ by 15% or more, unless the metric's whole span is less. A unit
 that followed the arms' spread would shrink on a plateau, and the search would stall there."""
 _FIRST_VALUES = 12
 """So many values are needed to judge that span."""
