@@ -112,6 +112,12 @@ def test_idle_and_missing_signals_do_no_harm(caplog):
     assert "seems to move" not in caplog.text
 
 
+def test_the_one_metric_beside_the_signals_needs_no_name():
+    plant = Plant(lambda now, n, metrics: {"load": 5, "rps": metrics["rps"]})
+    result = plant.tune(steps=40, metric=None, context=["load"])
+    assert (result.metric, result.best) == ("rps", {"n": 6})
+
+
 def test_a_signal_that_a_knob_moves_gets_a_warning(caplog):
     plant = Plant(lambda now, n, metrics: metrics | {"queue": metrics["p99"] * n})
     assert plant.tune(steps=400, context=["queue"]).best == {"n": 6}

@@ -89,7 +89,7 @@ def tell(
             needed = dict.fromkeys(filter(None, [name, *(guard.metric for guard in guards)]))
             if needed.keys() - (result if isinstance(result, Mapping) else [name or "value"]):
                 raise AbobError(f"this run needs {' '.join(f'{key}=NUMBER' for key in needed)}")
-            result = Judge(name, guards)(result)
+            result = Judge(name, guards, session.planner.policy.signals)(result)
             result = replace(result, metrics={**result.metrics, **signals})
             if new := [name for name in signals if name not in session.job.context]:
                 session.amend({"context": (*session.job.context, *new)})

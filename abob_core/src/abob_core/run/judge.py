@@ -23,18 +23,19 @@ class Judge:
     def __init__(self, metric: str, guards: Sequence[Guard], signals: Sequence[str] = ()) -> None:
         self._metric = metric
         self._guards = guards
-        self._unseen = list(signals)
+        self._signals, self._unseen = signals, list(signals)
         self._rounds = 0
         self._names_checked = False
 
     def check_names(self, reported: Iterable[str]) -> None:
         """Fail if the metric or a guard names something that is not reported."""
         names = list(reported)
-        if not self._metric and len(names) > 1:
+        others = [name for name in names if name not in self._signals] or names
+        if not self._metric and len(others) > 1:
             raise Misnamed(
                 f"there are several metrics, so name one as the --metric: {', '.join(names[:40])}"
             )
-        self._metric = self._metric or names[0]
+        self._metric = self._metric or others[0]
         for name in (self._metric, *(guard.metric for guard in self._guards)):
             if name not in names:
                 raise Misnamed(str(unknown("metric", name, names)))
@@ -47,6 +48,9 @@ class Judge:
             self.check_names(named)
         metrics = {name: float(value) for name, value in named.items() if _finite(value)}
         value = metrics.get(self._metric)
+        if self._signals and value is not None:
+            # A metric that the job does not name is known in the log as the first.
+            metrics = {self._metric: value, **metrics}
         if self._unseen and value is not None:
             self._watch_signals(named)
         if breaches := [text for guard in self._guards if (text := guard.breach(metrics))]:

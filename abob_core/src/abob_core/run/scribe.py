@@ -47,7 +47,7 @@ class Scribe:
         """
         left, reason, now = self._left, take_outage(self._writer.folder), self._where
         self._left = None
-        if left is None or left.arm is None:
+        if left is None or left.arm is None or left.boot is None:
             return None
         rebooted = left.boot != now.boot and self._outlive == "without a journal"
         reason = reason or ("the host went down" if rebooted else None)
@@ -62,10 +62,6 @@ class Scribe:
         # The trial after it must reach the disk too, or a later crash would fall on this one.
         self._writer.commit(sync=risky or self._synced)
         self._synced = risky
-
-    def clear_in_force(self) -> None:
-        """Note that no trial is in force any more."""
-        self._writer.end_all()
 
     def add_round(
         self,

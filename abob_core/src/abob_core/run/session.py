@@ -135,7 +135,7 @@ class Session:
 
     def _end(self, error: Exception | None) -> None:
         if self._started:
-            self._scribe.clear_in_force()
+            self._writer.withdraw_all()
             last = self._herald.status
             if error is not None or last is None or last.state not in ("finished", "stopped"):
                 with contextlib.suppress(Exception):
@@ -160,7 +160,7 @@ class Session:
         """Start the clock, now that set-up is over. A limit given here counts from now."""
         if (fatal := self._scribe.fatal_trial()) is not None:
             self._blame_for_outage(*fatal)
-        self._scribe.clear_in_force()
+        self._writer.end_all()
         self._started, elapsed, done = True, self._scribe.elapsed, self.planner.steps
         self.clock.start()
         if steps is not None or duration is not None:

@@ -86,8 +86,8 @@ class InForce:
     arm: int | None
     config: Config
     role: Role | None
-    boot: str
-    """Identifies the boot of the host that keeps the log."""
+    boot: str | None
+    """Identifies the boot of the host that keeps the log. None if the run took the trial back."""
 
 
 @dataclass(frozen=True)

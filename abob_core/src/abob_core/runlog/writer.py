@@ -128,6 +128,10 @@ class RunWriter:
         """Queue the removal of every row of `in_force`."""
         self._in_force.append(("DELETE FROM in_force", []))
 
+    def withdraw_all(self) -> None:
+        """Queue a mark on every row of `in_force`, that its trial was taken back."""
+        self._in_force.append(("UPDATE in_force SET boot = NULL", []))
+
     def _connect(self) -> sqlite3.Connection:
         if self._connection is None:
             self._connection = sqlite3.connect(self.folder / DATABASE, 30, check_same_thread=False)
