@@ -236,7 +236,8 @@ class Planner:
                 blame.baseline_at_fault = blame.appeal = False
             elif seen.outcome == "breach" and not self.worked:
                 blame.convict(BASELINE)
-        return Ruling(seen, stop=self._streaks.check(seen))
+        workload = self.tuner.context.workloads.current(seen.host) if self.policy.signals else None
+        return Ruling(seen, None, workload, self._streaks.check(seen))
 
     def best(self, workload: int | None = None) -> Estimate | None:
         """Return the best arm that may be recommended, by default for the latest workload."""

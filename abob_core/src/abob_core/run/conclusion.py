@@ -150,10 +150,10 @@ def _effective(log: RunLog, arm: int) -> Config | None:
 
 
 def _recent_metrics(log: RunLog, arm: int | None) -> dict[str, float]:
-    own = f"arm IS ? AND value NOT NULL AND {_UNTROUBLED}"
+    present = "workload IS (SELECT workload FROM rounds ORDER BY id DESC LIMIT 1)"
+    own = f"arm IS ? AND value NOT NULL AND {_UNTROUBLED} AND {present}"
     latest = f"SELECT id FROM rounds WHERE {own} ORDER BY id DESC LIMIT ?"
     rounds = list(log.rounds(f"id IN ({latest})", arm, _RECENT_ROUNDS))
-    rounds = [past for past in rounds if past.workload == rounds[-1].workload]
     last_step = next(log.query(f"SELECT id FROM rounds WHERE {STEPS} ORDER BY id DESC"), (0,))[0]
     closing = [past for past in rounds if past.kind == "confirm" and past.id > last_step]
     values: dict[str, list[float]] = {}
