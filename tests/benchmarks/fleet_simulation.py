@@ -33,7 +33,7 @@ def run(hosts, algo, steps, seed, **settings):
     with tempfile.TemporaryDirectory() as folder:
         began = time.process_time()
         job = {"algo": algo, "steps": steps, "seed": seed, "confirm": 0, "run_dir": folder}
-        result = cluster.tune(load_registry(), **job, **settings)
+        result = cluster.tune(load_registry(), grow=False, **job, **settings)
         cost = time.process_time() - began
         with RunLog(folder) as log:
             rounds = list(log.rounds())

@@ -23,7 +23,8 @@ from abob_core.driving import Job, JobCommand, printable
 _LIVE_ONLY = (
     *("reward", "knobs", "duration", "window", "settle", "guards", "max_failures"),
     *("baseline_share", "confirm", "keep", "run_dir", "directory"),
-    *("grow", "constraints", "only_if", "max_changes", "max_step"),
+    *("grow", "constraints", "only_if", "max_changes", "max_step", "learn_from"),
+    *("context", "hours", "max_hold", "metrics_file", "metrics_port", "metrics_host"),
 )
 _FILES = ("summary.csv", "curves.csv", "steps.png", "clusters.png")
 

@@ -88,8 +88,9 @@ class _Watched:
 
 
 def _local_job(join: Join, registry: Registry) -> Job:
-    # These are files of the driver's.
-    job = replace(Job.parse(join.settings, registry), learn_from=(), metrics_file=None)
+    job = Job.parse(join.settings, registry)
+    # These are the driver's business.
+    job = replace(job, learn_from=(), metrics_file=None, metrics_port=None)
     if job.directory is None or job.directory.is_dir():
         return job
     logging.getLogger("abob").warning(
