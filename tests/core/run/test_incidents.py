@@ -31,6 +31,13 @@ def test_an_incident_does_not_change_the_answer(algo, kind, start, length):
     assert (result.baseline_breaches, result.banned, result.passed_over) == (0, [], None)
 
 
+def test_an_incident_is_no_part_of_what_the_run_delivered():
+    def weather(now, n, metrics):
+        return {"rps": 0, "p99": 99} if 100 <= now < 130 else metrics
+
+    assert Plant(weather).tune(steps=230, algo="tsallis", **GUARD).delivered.ratio > 1.3
+
+
 def test_scattered_blips_do_not_disqualify_the_best():
     def weather(now, n, metrics):
         return metrics | {"p99": 99} if now % 13 == 5 or now % 41 == 7 else metrics

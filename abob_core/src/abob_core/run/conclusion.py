@@ -168,6 +168,8 @@ def _delivered(log: RunLog) -> Gain | None:
         return None
     # Only the baseline rounds that chance picked are a fair sample, and only of the exploring.
     chosen = f"{STEPS} AND coalesce(role, '') NOT IN ('control', 'hold', 'rest') AND v NOT NULL"
+    onset = "SELECT id - 1 FROM rounds WHERE role = 'control' AND outcome != 'ok'"
+    chosen += f" AND (outcome = 'ok' OR id NOT IN ({onset}))"
     arm = "CASE WHEN role IS NULL THEN arm ELSE coalesce(arm, -1) END AS arm"
     measured = f"SELECT {arm}, coalesce(told, value) AS v FROM rounds WHERE {chosen}"
     (lowest,) = next(log.query(f"SELECT min(v) FROM ({measured})"))
