@@ -56,6 +56,7 @@ def watching(port, folder):
     }
     (folder / "config.yml").write_text(json.dumps(config))
     command = ["prometheus", "--config.file=config.yml", "--web.listen-address=127.0.0.1:0"]
+    command.append("--storage.tsdb.path=data")
     with (
         open(folder / "log", "w") as log,
         subprocess.Popen(command, cwd=folder, stderr=log) as server,

@@ -1,11 +1,9 @@
 """What was released keeps working: its names, and the choices that a seed gives."""
 
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 
 import pytest
@@ -32,11 +30,10 @@ def test_nothing_that_was_released_is_missing(listing):
 
 def test_a_seed_gives_the_choices_of_the_released_code(tmp_path):
     """Both run here, since the model's choices depend on how this processor rounds."""
-    require_programs("git")
+    require_programs("git", "tar")
     archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
     require(archive.returncode == 0, f"needs a git checkout with the commit {RELEASE}")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
-        tar.extractall(tmp_path, filter="data")
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tmp_path, check=True)
     sources = [tmp_path / "abob_core/src", *tmp_path.glob("*/*/src")]
     then, now = json.loads(output_of("choices.py", *sources)), json.loads(output_of("choices.py"))
     assert list(tmp_path.glob("abob_core/src/abob_core/__pycache__/tuner*")), "it ran the release"

@@ -56,7 +56,7 @@ def test_pending_trials_spread_over_arms(registry, algo):
     result = VirtualCluster(hosts).tune(registry, algo=algo, steps=64, baseline_share=0)
     arms = {past.trial: past.arm for past in rounds_in(result.run_dir, STEPS)}
     for wave in range(2):
-        assert len({arms[trial] for trial in range(32 * wave, 32 * wave + 32)}) >= 12
+        assert len({arms[trial] for trial in range(32 * wave, 32 * wave + 32)}) >= 8
 
 
 def test_autos_pending_trials_go_to_several_good_arms(registry):

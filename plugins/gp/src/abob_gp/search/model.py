@@ -100,8 +100,14 @@ class SearchModel(History):
         return [int(built.arms[places[built.means[places].argmax()]])] if len(places) else []
 
     def add(self, arm: int, value: float | None) -> None:
-        """Take in an arm's value, or None for a failure."""
-        super().add(arm, value)
+        """Take in an arm's value. A failure only passes the time.
+
+        As a low value it would hide a gain on the way to it. The margins keep it in view.
+        """
+        if value is None:
+            self.now += 1
+        else:
+            super().add(arm, value)
         self._built, self._fresh = None, self._fresh + 1
 
     def stale(self, noise: float) -> bool:
@@ -112,12 +118,12 @@ class SearchModel(History):
 
     def refresh(self, noise: float | None, wanted: Sequence[int]) -> None:
         """Judge everything anew. An unknown noise is None."""
+        self._cells = self._cells[self._cells[:, COUNT] > 0]
         self._judge(noise)
         self._built, self._fresh = None, 0
 
     def _kept(self) -> Sequence[int]:
-        values = np.where(self._cells[:, COUNT] > 0, self._cells[:, VALUE], -np.inf)
-        worst = self._cells[np.argsort(values, kind="stable")[:_WORST], ARM]
+        worst = self._cells[np.argsort(self._cells[:, VALUE], kind="stable")[:_WORST], ARM]
         return [*worst.tolist(), *([] if self._baseline is None else [self._baseline])]
 
     def _next_unit(self, seen: float) -> float:
