@@ -137,11 +137,16 @@ def level(_):
     return (figures[-1] < 1.25 * figures[0]).all()
 
 
-if __name__ == "__main__":
-    checks = {check.__name__: check for check in (hills, idle, flat, cost, level)}
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(description, *functions):
+    """Run the checks that the command line names, or all, and fail if one misses its target."""
+    checks = {check.__name__: check for check in functions}
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("checks", nargs="*", default=list(checks))
     parser.add_argument("--seeds", type=int, default=10)
     args = parser.parse_args()
     held = [checks[name](args.seeds) for name in args.checks]
     sys.exit(0 if all(held) else 1)
+
+
+if __name__ == "__main__":
+    main(__doc__, hills, idle, flat, cost, level)

@@ -3,7 +3,6 @@
 python tests/benchmarks/unattended.py [--seeds 10] [incidents] [warm] [endless] [long]
 """
 
-import argparse
 import logging
 import resource
 import sqlite3
@@ -13,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from search import REGISTRY, Hill
+from search import REGISTRY, Hill, main
 
 from abob_core import Choice, Float, Int, Metric, RunLog, Space, tune
 from abob_core.driving import Job, Observation, Session
@@ -146,10 +145,4 @@ def long(_):
 
 if __name__ == "__main__":
     logging.getLogger("abob").setLevel(logging.ERROR)
-    checks = {check.__name__: check for check in (incidents, warm, endless, long)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("checks", nargs="*", default=list(checks))
-    parser.add_argument("--seeds", type=int, default=10)
-    args = parser.parse_args()
-    held = [checks[name](args.seeds) for name in args.checks]
-    sys.exit(0 if all(held) else 1)
+    main(__doc__, incidents, warm, endless, long)

@@ -110,15 +110,16 @@ class Planner:
         """Return a new trial. One that is `resting` is outside the hours for exploring."""
         tuner, workload = self.tuner, self.tuner.enter(host)
         arm, role = self._duty(host, workload, resting)
-        probability, decision = 1.0, None
+        probability = 1.0
+        decision: int | None
         if role is None and self._share and self._rng.random() < self._share:
             allowed = self.referee.sanctions.baseline_allowed(self.steps)
             arm, probability = (BASELINE, self._share) if allowed else (None, 1.0)
         if arm is None:
             own = tuner.propose(self.referee.sanctions.allowed(self.steps))
             arm, decision, probability = own.arm, own.id, own.probability * (1 - self._share)
-        elif role in (None, "reference", "proof"):
-            decision = self._decision(arm)
+        else:
+            decision = self._decision(arm, role)
         self._pending[self.asked] = Pending(decision, arm, probability, role, host, workload)
         self.asked += 1
         return self.pending(self.asked - 1)
@@ -151,8 +152,10 @@ class Planner:
         best = self.best(workload)
         return None if best is None or best.config == self.baseline else best.arm
 
-    def _decision(self, arm: int) -> int | None:
-        """Have the learner await a round of this arm. Only a search has the baseline as one."""
+    def _decision(self, arm: int, role: Role | None) -> int | None:
+        """Have the learner await a round, if it teaches. Only a search has a baseline arm."""
+        if role not in (None, "reference", "proof"):
+            return None
         own = self.tuner.baseline_arm if arm == BASELINE else arm
         return None if own is None else self.tuner.ask_for(own).id
 
@@ -161,8 +164,7 @@ class Planner:
         trial = self._pending[number]
         if trial.decision is not None:
             self.tuner.discard(trial.decision)
-        taught = role in (None, "reference", "proof")
-        trial.arm, trial.role, trial.decision = arm, role, self._decision(arm) if taught else None
+        trial.arm, trial.role, trial.decision = arm, role, self._decision(arm, role)
 
     def role(self, number: int) -> Role | None:
         """Return why a trial is run, unless the learner or chance chose it."""

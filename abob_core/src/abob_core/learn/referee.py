@@ -35,6 +35,10 @@ class Referee:
         """Return an arm's name for blame: a search has the baseline among its arms too."""
         return BASELINE if arm == self._tuner.baseline_arm else arm
 
+    def signals_in(self, metrics: Mapping[str, float]) -> dict[str, float]:
+        """Pick out the context signals that a round has."""
+        return {name: metrics[name] for name in self.signals if name in metrics}
+
     def assess(
         self, host: str | None, arm: int, seen: Observation, held: bool = False
     ) -> tuple[Observation, Situation]:
@@ -47,7 +51,7 @@ class Referee:
         ):
             return seen, Situation(context.workloads.current(host), {})
         limits.tick(host)
-        at = context.see(host, arm, {n: seen.metrics[n] for n in self.signals if n in seen.metrics})
+        at = context.see(host, arm, self.signals_in(seen.metrics))
         if arm != BASELINE and (breach := limits.breach(seen.metrics, limits.usual(host, at))):
             seen = replace(seen, outcome="breach", detail=breach)
         elif seen.outcome == "ok" and not held:
@@ -62,9 +66,7 @@ class Referee:
     ) -> tuple[int, float]:
         """Return a round's workload, by default its host's last, and its usual metric."""
         context = self._tuner.context
-        at = context.foresee(
-            host, {name: metrics[name] for name in self.signals if name in metrics}
-        )
+        at = context.foresee(host, self.signals_in(metrics))
         at = at if workload is None else at._replace(workload=workload)
         return at.workload, context.usual(TUNED, value, at)
 

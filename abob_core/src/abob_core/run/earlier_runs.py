@@ -59,7 +59,7 @@ def _judged(
     places = []
     for past in rounds:
         arm = BASELINE if past.arm is None else past.arm
-        signals = {n: past.metrics[n] for n in planner.referee.signals if n in past.metrics}
+        signals = planner.referee.signals_in(past.metrics)
         places.append(at := context.see(past.host, arm, signals))
         if metric in past.metrics:
             context.learn(past.host, arm, at, {TUNED: past.metrics[metric]})
