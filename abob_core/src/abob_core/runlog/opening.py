@@ -71,7 +71,7 @@ def _require_access(folder: Path) -> None:
 
 def _begin(folder: Path, parameters: str, locking: str = "NORMAL") -> sqlite3.Connection:
     address = f"{(folder / DATABASE).as_uri()}?{parameters}"
-    connection = sqlite3.connect(address, _LOCK_WAIT, isolation_level=None, uri=True)
+    connection = sqlite3.connect(address, timeout=_LOCK_WAIT, isolation_level=None, uri=True)
     try:
         connection.execute(f"PRAGMA locking_mode = {locking}")
         connection.execute("PRAGMA temp_store = MEMORY")

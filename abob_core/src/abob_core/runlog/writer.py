@@ -134,7 +134,8 @@ class RunWriter:
 
     def _connect(self) -> sqlite3.Connection:
         if self._connection is None:
-            self._connection = sqlite3.connect(self.folder / DATABASE, 30, check_same_thread=False)
+            path = self.folder / DATABASE
+            self._connection = sqlite3.connect(path, timeout=30, check_same_thread=False)
             if self._connection.execute("PRAGMA user_version").fetchone()[0] < 2:
                 self._connection.executescript(f"BEGIN; {UPGRADE} COMMIT;")
         return self._connection
