@@ -1,8 +1,15 @@
-"""Prints, as JSON, what the abob that it imports chooses in seeded runs over a fixed list."""
+"""Prints, as JSON, what the published bandits of the abob that it imports choose for a seed.
 
+With `--planned`, it adds runs in which the planner takes some rounds for itself. The first release
+had no such rounds.
+"""
+
+import contextlib
 import json
 import logging
 import math
+import sys
+import tempfile
 
 import numpy as np
 
@@ -11,6 +18,7 @@ from abob_core import (
     Choice,
     Float,
     Int,
+    Refused,
     Space,
     Tuner,
     load_registry,
@@ -20,6 +28,8 @@ from harness import rounds_in
 from plugins.ray.virtual import Host, VirtualCluster
 
 REGISTRY = load_registry()
+PUBLISHED = [name for name in REGISTRY.names(BanditPlugin) if name not in ("auto", "gp")]
+BASELINE = {"n": 4, "x": 0.6, "mode": "a"}
 SPACE = Space([Int("n", 1, 64, log=True), Float("x", 0, 1), Choice("mode", list("abc"))], arms=60)
 
 
@@ -46,15 +56,34 @@ def logged(result):
 
 
 def whole_run(algo):
-    """No round is bad, since a control would follow it, which the release did not run."""
+    """No round is bad, since a control would follow it, which the first release did not run."""
     now, rng = {}, np.random.default_rng(0)
 
     def measure():
         return {"speed": worth(now, 0) * rng.lognormal(0, 0.02), "heat": now["x"]}
 
     job = {"metric": "speed", "guards": ["heat < 2"], "algo": algo, "steps": 200, "seed": 3}
-    baseline = {"n": 4, "x": 0.6, "mode": "a"}
-    return logged(tune(SPACE, apply=now.update, measure=measure, baseline=baseline, **job))
+    return logged(tune(SPACE, apply=now.update, measure=measure, baseline=BASELINE, **job))
+
+
+def troubled_run(algo, space=SPACE, guard="heat < 1.9"):
+    """It has breaches, refusals, blips and an incident. With no end, it confirms as it goes."""
+    now, rng, rounds = {}, np.random.default_rng(0), iter(range(1, 401))
+
+    def measure():
+        if (number := next(rounds, None)) is None:
+            raise KeyboardInterrupt
+        if now["n"] > 50:
+            raise Refused("too many")
+        heat = 9 if number % 47 == 0 else 1 + now["x"]
+        speed = worth(now, 0) * rng.lognormal(0, 0.02)
+        return None if 200 < number < 215 else {"speed": speed, "heat": heat}
+
+    with tempfile.TemporaryDirectory() as folder:
+        job = {"metric": "speed", "guards": [guard], "algo": algo, "seed": 3, "run_dir": folder}
+        with contextlib.suppress(KeyboardInterrupt):
+            tune(space, apply=now.update, measure=measure, baseline=BASELINE, **job)
+        return [[past.arm, past.role, past.outcome] for past in rounds_in(folder)]
 
 
 def fleet():
@@ -64,6 +93,11 @@ def fleet():
 
 if __name__ == "__main__":
     logging.getLogger("abob").setLevel(logging.ERROR)
-    choices = {algo: asked_and_told(algo) for algo in REGISTRY.names(BanditPlugin)}
-    runs = {f"tune with {algo}": whole_run(algo) for algo in ("auto", "tsallis")}
-    print(json.dumps({**choices, **runs, "fleet": fleet()}))
+    choices = {algo: asked_and_told(algo) for algo in PUBLISHED}
+    choices |= {"tune": whole_run("tsallis"), "fleet": fleet()}
+    if "--planned" in sys.argv:
+        choices |= {f"trouble under {algo}": troubled_run(algo) for algo in PUBLISHED}
+        choices["relative guard"] = troubled_run("tsallis", guard="heat < 1.15 * baseline")
+        restarting = Space([*SPACE.knobs[:2], Choice("mode", list("abc"), restart=True)], arms=60)
+        choices["restarts"] = troubled_run("tsallis", restarting)
+    print(json.dumps(choices))

@@ -11,12 +11,11 @@ import pytest
 from harness import ROOT, require, require_programs
 
 HERE = Path(__file__).parent
-RELEASE = "09865c5"
 
 
-def output_of(script, *path):
+def output_of(script, *args, path=()):
     env = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, [*path, ROOT / "tests"]))}
-    return subprocess.check_output([sys.executable, HERE / script], env=env, text=True)
+    return subprocess.check_output([sys.executable, HERE / script, *args], env=env, text=True)
 
 
 @pytest.mark.parametrize(
@@ -28,13 +27,14 @@ def test_nothing_that_was_released_is_missing(listing):
     assert sorted({*released} - {*output_of("interface.py").splitlines()}) == []
 
 
-def test_a_seed_gives_the_choices_of_the_released_code(tmp_path):
-    """Both run here, since the model's choices depend on how this processor rounds."""
+@pytest.mark.parametrize(("release", "args"), [("09865c5", []), ("4ca17b2", ["--planned"])])
+def test_a_seed_gives_the_published_bandits_the_choices_of_a_release(release, args, tmp_path):
+    """Both run here, since the choices depend on how this processor rounds."""
     require_programs("git", "tar")
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
-    require(archive.returncode == 0, f"needs a git checkout with the commit {RELEASE}")
+    archive = subprocess.run(["git", "archive", release], cwd=ROOT, capture_output=True)
+    require(archive.returncode == 0, f"needs a git checkout with the commit {release}")
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tmp_path, check=True)
     sources = [tmp_path / "abob_core/src", *tmp_path.glob("*/*/src")]
-    then, now = json.loads(output_of("choices.py", *sources)), json.loads(output_of("choices.py"))
-    assert list(tmp_path.glob("abob_core/src/abob_core/__pycache__/tuner*")), "it ran the release"
+    then, now = (json.loads(output_of("choices.py", *args, path=own)) for own in (sources, []))
+    assert list(tmp_path.glob("abob_core/src/abob_core/__pycache__/*")), "it ran the release"
     assert {name: now[name] for name in then} == then
