@@ -4,7 +4,7 @@ The names here, in `abob_core.driving` and in `abob_core.testing` are the public
 """
 
 from abob_core.errors import AbobError, NoMeasurement, Refused, SystemDown, unknown
-from abob_core.learn.gain import Gain
+from abob_core.learn.confirm.gain import Gain
 from abob_core.learn.trials import Estimate, Trial
 from abob_core.learn.tuner import Tuner
 from abob_core.output.reader import OutputOptions, OutputReader
@@ -57,9 +57,9 @@ from abob_core.plugin.system_protocols import (
     Target,
 )
 from abob_core.run.conclusion import read_result
-from abob_core.run.herald import Progress
-from abob_core.run.result import Result
-from abob_core.run.status import Status, read_status
+from abob_core.run.results.publisher import Progress
+from abob_core.run.results.result import Result
+from abob_core.run.results.status import Status, read_status
 from abob_core.run.tune import resume, tune
 from abob_core.runlog.reader import RunLog
 from abob_core.safety.restore import restore

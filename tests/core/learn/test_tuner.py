@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from abob_core import AbobError, Float, Int, Space, Trial, Tuner, load_registry
-from abob_core.learn.reward_scale import Scale
+from abob_core.learn.bandits.reward_scale import Scale
 
 SPACE = Space([Int("a", 0, 7), Int("b", 0, 7)])
 REGISTRY = load_registry()

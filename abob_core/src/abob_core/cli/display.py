@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from abob_core.run.herald import Progress
-from abob_core.run.status import OFF_HOURS
+from abob_core.run.results.publisher import Progress
+from abob_core.run.results.status import OFF_HOURS
 from abob_core.safety.signals import STOP_SIGNALS
 from abob_core.text.sentences import describe_standing, describe_state
 

@@ -13,7 +13,7 @@ from abob_core.cli.display import printable
 from abob_core.cli.flags import current_registry
 from abob_core.errors import AbobError, unknown
 from abob_core.plugin.registry import COMMAND
-from abob_core.run.new_run import version
+from abob_core.run.session.new_run import version
 
 _INTERRUPTED = 130
 

@@ -15,8 +15,8 @@ from abob_core.plugin.registry import COMMAND, Registry
 from abob_core.run import tune as tuning
 from abob_core.run.conclusion import read_result
 from abob_core.run.dry_run import survey
-from abob_core.run.result import Result
-from abob_core.run.session import Session
+from abob_core.run.results.result import Result
+from abob_core.run.session.session import Session
 from abob_core.runlog.reader import RunLog
 from abob_core.safety import restore as restoring
 from abob_core.safety.originals import show_failures

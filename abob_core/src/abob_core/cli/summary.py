@@ -9,7 +9,7 @@ import click
 
 from abob_core.cli.display import printable
 from abob_core.run.dry_run import Survey
-from abob_core.run.result import Result
+from abob_core.run.results.result import Result
 from abob_core.space.notation import show_amount, show_config, show_value
 from abob_core.space.values import Config
 from abob_core.text.sentences import describe_gain, describe_run, describe_unchanged

@@ -2,7 +2,7 @@
 
 from statistics import fmean
 
-from abob_core.learn.confirmation import Confirmation
+from abob_core.learn.confirm.closing import Confirmation
 from abob_core.learn.observation import BASELINE, Observation
 from abob_core.learn.restarts import MOST_PAIRS
 from abob_core.learn.trials import Trial

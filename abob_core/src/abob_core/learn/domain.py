@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from abob_core.errors import AbobError
-from abob_core.learn.bandit_builder import BanditBuilder
-from abob_core.learn.clusters import with_new_arm
-from abob_core.learn.growing_hierarchy import GrowingHierarchy
+from abob_core.learn.bandits.builder import BanditBuilder
+from abob_core.learn.bandits.clusters import with_new_arm
+from abob_core.learn.bandits.growing_hierarchy import GrowingHierarchy
 from abob_core.learn.step_limits import StepLimits
 from abob_core.plugin.learner_protocols import Bandit
 from abob_core.space.datatypes import Labels

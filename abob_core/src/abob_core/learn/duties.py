@@ -3,9 +3,9 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from abob_core.learn.gain import Gain
+from abob_core.learn.confirm.gain import Gain
+from abob_core.learn.confirm.sequential_test import Proofs
 from abob_core.learn.observation import BASELINE, Role
-from abob_core.learn.proofs import Proofs
 from abob_core.learn.referee import Referee
 from abob_core.learn.run_tuner import RunTuner
 from abob_core.learn.trials import Estimate

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from statistics import median
 from typing import Protocol
 
-from abob_core.learn.context import Context, Situation
+from abob_core.learn.context.context import Context, Situation
 from abob_core.plugin.learner_protocols import Slack
 from abob_core.space.datatypes import State
 

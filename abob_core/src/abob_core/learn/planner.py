@@ -14,12 +14,12 @@ import numpy as np
 from abob_core.errors import AbobError
 from abob_core.learn.blame import Suspect
 from abob_core.learn.block_confirmation import BlockConfirmation
-from abob_core.learn.confirmation import Confirmation
+from abob_core.learn.confirm.closing import Confirmation
+from abob_core.learn.confirm.gain import Gain
+from abob_core.learn.confirm.sequential_test import Proofs
 from abob_core.learn.duties import Duties
-from abob_core.learn.gain import Gain
 from abob_core.learn.limits import Limit
 from abob_core.learn.observation import BASELINE, CHECK, CONFIRM, Observation, Role
-from abob_core.learn.proofs import Proofs
 from abob_core.learn.referee import Referee
 from abob_core.learn.restarts import Restarts
 from abob_core.learn.run_tuner import RunTuner

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from abob_core.learn.blame import Blame, Hold, Suspect
-from abob_core.learn.context import TUNED, Situation
+from abob_core.learn.confirm.sequential_test import Proofs
+from abob_core.learn.context.context import TUNED, Situation
 from abob_core.learn.limits import Limit, Limits
 from abob_core.learn.observation import BASELINE, Observation
-from abob_core.learn.proofs import Proofs
 from abob_core.learn.restarts import Restarts
 from abob_core.learn.run_tuner import RunTuner
 from abob_core.learn.sanctions import Sanctions

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from abob_core.errors import AbobError
-from abob_core.learn.context import Context
+from abob_core.learn.context.context import Context
 from abob_core.learn.evidence import Evidence
 from abob_core.learn.step_limits import StepLimits
 from abob_core.learn.trials import Estimate, Trial

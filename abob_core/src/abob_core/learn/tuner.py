@@ -10,13 +10,13 @@ from typing import Any, Self
 import numpy as np
 
 from abob_core.errors import AbobError, unknown
-from abob_core.learn.bandit_builder import BanditBuilder, resolve_algo
-from abob_core.learn.clusters import first_clusters
-from abob_core.learn.context import TUNED, Context
+from abob_core.learn.bandits.builder import BanditBuilder, resolve_algo
+from abob_core.learn.bandits.clusters import first_clusters
+from abob_core.learn.bandits.reward_scale import Scale, parse_reward_range
+from abob_core.learn.context.context import TUNED, Context
 from abob_core.learn.domain import GrowingDomain
 from abob_core.learn.estimate import best_arm
 from abob_core.learn.evidence import Evidence
-from abob_core.learn.reward_scale import Scale, parse_reward_range
 from abob_core.learn.seeds import Stream, fresh_seed, generator
 from abob_core.learn.trials import (
     Estimate,

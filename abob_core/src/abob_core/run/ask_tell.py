@@ -15,8 +15,8 @@ from abob_core.learn.observation import Observation
 from abob_core.learn.trials import Trial, check_baseline
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import Metric
-from abob_core.run.judge import Judge
-from abob_core.run.session import Session, TooManyFailures
+from abob_core.run.session.session import Session, TooManyFailures
+from abob_core.run.system.metric_reader import MetricReader
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import DATABASE
 from abob_core.space.rules import Rules
@@ -91,7 +91,7 @@ def tell(
             bare = name if name in needed else "value"
             if needed.keys() - (result if isinstance(result, Mapping) else [bare]):
                 raise AbobError(f"this run needs {' '.join(f'{key}=NUMBER' for key in needed)}")
-            result = Judge(name, guards, session.planner.policy.signals, derive)(result)
+            result = MetricReader(name, guards, session.planner.policy.signals, derive)(result)
             result = replace(result, metrics={**result.metrics, **signals})
             if new := [name for name in signals if name not in session.job.context]:
                 session.amend({"context": (*session.job.context, *new)})

@@ -7,14 +7,14 @@ from dataclasses import asdict
 from typing import Any
 
 from abob_core.job.job import signal_names
-from abob_core.learn.gain import Gain, Sample, delivered_gain
+from abob_core.learn.confirm.gain import Gain, Sample, delivered_gain
 from abob_core.learn.planner import Planner
 from abob_core.plugin.registry import Registry, load_registry
 from abob_core.plugin.system_protocols import Regret
-from abob_core.run.planner_setup import load_planner
-from abob_core.run.result import Excluded, Result, Workload
-from abob_core.run.session import Session
-from abob_core.run.status import guessed_gain, standing
+from abob_core.run.results.result import Excluded, Result, Workload
+from abob_core.run.results.status import guessed_gain, standing
+from abob_core.run.session.catching_up import load_planner
+from abob_core.run.session.session import Session
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import STEPS, reading
 from abob_core.space.datatypes import State

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 from abob_core.errors import AbobError, NoMeasurement, unknown
 from abob_core.job.job import Job
-from abob_core.learn.clusters import cluster_counts
+from abob_core.learn.bandits.clusters import cluster_counts
 from abob_core.learn.observation import Observation
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import FollowsKnobs, ShowsCaptures
-from abob_core.run.connection import Connection, open_site
-from abob_core.run.new_run import with_context
-from abob_core.run.planner_setup import new_planner
+from abob_core.run.session.catching_up import new_planner
+from abob_core.run.session.new_run import with_context
+from abob_core.run.system.connection import Connection, open_site
 from abob_core.run.tune import new_job
 from abob_core.safety.originals import read_knobs
 from abob_core.safety.protection import claimed

@@ -5,16 +5,16 @@ from collections.abc import Iterable, Sequence
 from typing import Protocol
 
 from abob_core.errors import AbobError
-from abob_core.learn.confirmation import Confirmation
-from abob_core.learn.gain import Gain
+from abob_core.learn.confirm.closing import Confirmation
+from abob_core.learn.confirm.gain import Gain
 from abob_core.learn.observation import Observation
 from abob_core.learn.trials import Trial
 from abob_core.plugin.system_protocols import Regret, Simulation
 from abob_core.run.conclusion import conclude
-from abob_core.run.result import Result
-from abob_core.run.session import Session
-from abob_core.run.simulated import regret_curve
-from abob_core.run.status import standing
+from abob_core.run.results.result import Result
+from abob_core.run.results.status import standing
+from abob_core.run.session.session import Session
+from abob_core.run.system.simulated import regret_curve
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import STEPS
 from abob_core.safety.signals import Interrupts

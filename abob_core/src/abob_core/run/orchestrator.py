@@ -7,7 +7,7 @@ from typing import Protocol
 
 from abob_core.learn.observation import CHECK, Observation
 from abob_core.learn.trials import Trial
-from abob_core.run.session import Session, TooManyFailures
+from abob_core.run.session.session import Session, TooManyFailures
 from abob_core.safety.signals import Interrupts
 from abob_core.space.values import Config
 

@@ -8,9 +8,9 @@ from typing import Protocol
 from abob_core.errors import AbobError, NoMeasurement, Refused, SystemDown
 from abob_core.learn.observation import Observation
 from abob_core.learn.trials import Trial
-from abob_core.run.judge import Misnamed
-from abob_core.run.live import LiveSystem
-from abob_core.run.session import Session, TooManyFailures
+from abob_core.run.session.session import Session, TooManyFailures
+from abob_core.run.system.live import LiveSystem
+from abob_core.run.system.metric_reader import Misnamed
 from abob_core.safety.transaction import Interference
 from abob_core.space.values import Config
 

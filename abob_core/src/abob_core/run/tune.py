@@ -13,22 +13,22 @@ from abob_core.errors import AbobError
 from abob_core.job.guards import amended
 from abob_core.job.job import Job, check_settings
 from abob_core.job.plugin_options import plain_options
-from abob_core.learn.clusters import cluster_counts
+from abob_core.learn.bandits.clusters import cluster_counts
 from abob_core.learn.seeds import fresh_seed
 from abob_core.plugin.registry import Registry, load_registry
 from abob_core.plugin.system_protocols import Metric, Simulation
-from abob_core.run.callbacks import Callbacks
 from abob_core.run.conclusion import read_result
-from abob_core.run.connection import Connection, open_site, warn_of_unused
 from abob_core.run.executor import carry_out
-from abob_core.run.herald import Progress
-from abob_core.run.judge import Judge
-from abob_core.run.live import LiveSystem
 from abob_core.run.orchestrator import Orchestrator
-from abob_core.run.planner_setup import tuned_part
-from abob_core.run.result import Result
-from abob_core.run.session import Session
-from abob_core.run.simulated import SimulatedSystem
+from abob_core.run.results.publisher import Progress
+from abob_core.run.results.result import Result
+from abob_core.run.session.catching_up import tuned_part
+from abob_core.run.session.session import Session
+from abob_core.run.system.callbacks import Callbacks
+from abob_core.run.system.connection import Connection, open_site, warn_of_unused
+from abob_core.run.system.live import LiveSystem
+from abob_core.run.system.metric_reader import MetricReader
+from abob_core.run.system.simulated import SimulatedSystem
 from abob_core.run.this_host import ThisHost
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.writer import new_run_dir
@@ -193,7 +193,9 @@ def amend(session: Session, settings: Mapping[str, Any], registry: Registry) -> 
             last = "id = (SELECT max(id) FROM rounds WHERE outcome = 'ok')"
             for past in log.rounds(last):
                 names = [*past.metrics, *(metric.name for metric in log.metrics)]
-                Judge(session.metric.name, changes["guards"]).check_names(dict.fromkeys(names))
+                MetricReader(session.metric.name, changes["guards"]).check_names(
+                    dict.fromkeys(names)
+                )
     if "constraints" in changes:
         rules = (*session.job.constraints, *changes["constraints"])
         changes["constraints"] = tuple(dict.fromkeys(rules))
@@ -220,10 +222,10 @@ def new_job(job: Job, registry: Registry) -> Job:
     if job.metrics_file is not None and not os.access(job.metrics_file.parent, os.W_OK):
         raise AbobError(f"metrics_file: there is no writable folder {job.metrics_file.parent}")
     if job.metrics_port is not None:
-        from abob_core.run.monitoring import Monitoring
+        from abob_core.run.results.prometheus import Exporter
 
         # A port that is taken must fail before there is a run folder.
-        Monitoring(job).close()
+        Exporter(job).close()
     seed = fresh_seed() if job.seed is None else job.seed
     return replace(job, seed=seed, run_dir=new_run_dir(job.run_dir))
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pytest
 
-from abob_core.learn.bandit_builder import BanditBuilder
+from abob_core.learn.bandits.builder import BanditBuilder
 from abob_core.plugin.descriptors import PartitionerPlugin
 from abob_core.plugin.learner_protocols import (
     Bandit,

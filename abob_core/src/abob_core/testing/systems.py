@@ -13,7 +13,7 @@ from abob_core.errors import NoMeasurement, Refused
 from abob_core.job.job import Job
 from abob_core.plugin.descriptors import ApplierPlugin, Descriptor, RewardSourcePlugin
 from abob_core.plugin.system_protocols import DescribesMetrics, Prepares, Simulation
-from abob_core.run.connection import Connection
+from abob_core.run.system.connection import Connection
 from abob_core.safety.adapter_builder import build, entered
 from abob_core.safety.originals import put_back, show_failures, snapshot, target_of
 from abob_core.safety.transaction import Transaction

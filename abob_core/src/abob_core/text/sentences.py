@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from abob_core.learn.gain import Gain
-from abob_core.run.result import Result
-from abob_core.run.status import Status
+from abob_core.learn.confirm.gain import Gain
+from abob_core.run.results.result import Result
+from abob_core.run.results.status import Status
 from abob_core.space.notation import show_amount, show_config
 from abob_core.space.values import Config
 

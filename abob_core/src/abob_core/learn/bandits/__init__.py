@@ -1,0 +1,1 @@
+"""Builds the bandit of a run, and the hierarchy of ABoB."""

@@ -1,0 +1,1 @@
+"""Compares a configuration with the baseline on fresh rounds."""

@@ -1,0 +1,1 @@
+"""What the context signals say: which workload runs, and what the load does to a metric."""

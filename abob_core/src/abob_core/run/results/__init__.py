@@ -1,0 +1,1 @@
+"""Reports on a run: its result, its status, warnings and Prometheus metrics."""

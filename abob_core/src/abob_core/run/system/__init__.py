@@ -1,0 +1,1 @@
+"""Reaches the system that a job names, and measures it."""

@@ -1,0 +1,95 @@
+"""Turns what a reward source returned into an observation, by the metric and the guards."""
+
+import logging
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from abob_core.errors import AbobError, unknown
+from abob_core.job.derived import Derivation, Derived
+from abob_core.job.guards import Guard
+from abob_core.learn.observation import Observation
+from abob_core.space.values import Config
+
+_PATIENCE = 3
+
+
+class Misnamed(AbobError):
+    """The job names a metric that is not reported, which is no fault of a configuration."""
+
+
+class MetricReader:
+    """Picks out the tuned metric, and checks the guards. With no name, there must be one metric."""
+
+    def __init__(
+        self,
+        metric: str,
+        guards: Sequence[Guard],
+        signals: Sequence[str] = (),
+        derive: Sequence[Derivation] = (),
+    ) -> None:
+        self._derive = derive
+        self._derived = Derived((), ())
+        self._metric = metric
+        self._guards = guards
+        self._signals, self._unseen = signals, list(signals)
+        self._rounds = 0
+        self._names_checked = False
+
+    def check_names(self, reported: Iterable[str]) -> None:
+        """Fail if the metric, a guard or a formula names something that is not reported."""
+        try:
+            self._derived = Derived(self._derive, reported)
+        except AbobError as error:
+            raise Misnamed(str(error)) from None
+        names = self._derived.names
+        others = [name for name in names if name not in self._signals] or names
+        if not self._metric and len(others) > 1:
+            raise Misnamed(
+                f"there are several metrics, so name one as the --metric: {', '.join(names[:40])}"
+            )
+        self._metric = self._metric or others[0]
+        for name in (self._metric, *(guard.metric for guard in self._guards)):
+            if name not in names:
+                raise Misnamed(str(unknown("metric", name, names)))
+        self._names_checked = True
+
+    def __call__(self, reading: Any, effective: Config | None = None) -> Observation:
+        """Judge a number, or metrics by name. One that is not finite is missing."""
+        own = self._metric and all(derived.name != self._metric for derived in self._derive)
+        named = (
+            reading if isinstance(reading, Mapping) else {self._metric if own else "value": reading}
+        )
+        if named and reading is not None and not self._names_checked:
+            self.check_names(named)
+        metrics = {name: float(value) for name, value in named.items() if _finite(value)}
+        if derived := self._derived(metrics):
+            named = {**named, **derived}
+            metrics |= {name: value for name, value in derived.items() if _finite(value)}
+        value = metrics.get(self._metric)
+        if self._signals and value is not None:
+            # A metric that the job does not name is known in the log as the first.
+            metrics = {self._metric: value, **metrics}
+        if self._unseen and value is not None:
+            self._watch_signals(named)
+        if breaches := [text for guard in self._guards if (text := guard.breach(metrics))]:
+            return Observation("breach", value, metrics, "; ".join(breaches), effective)
+        for name in (self._metric, *(guard.metric for guard in self._guards)):
+            if name not in metrics:
+                detail = f"{name or 'the metric'} was {named.get(name)!r}, not a finite number"
+                return Observation("missing", None, metrics, detail, effective)
+        return Observation("ok", value, metrics, "", effective)
+
+    def _watch_signals(self, named: Mapping[str, Any]) -> None:
+        """A signal may be missing at times, so one that is never there gets only a warning."""
+        self._unseen = [name for name in self._unseen if name not in named]
+        self._rounds += 1
+        for name in self._unseen if self._rounds == _PATIENCE else ():
+            logging.getLogger("abob").warning("context: %s", unknown("metric", name, named))
+
+
+def _finite(value: Any) -> bool:
+    try:
+        return math.isfinite(value)
+    except (TypeError, OverflowError):
+        return False

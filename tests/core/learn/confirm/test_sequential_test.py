@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+
+from abob_core.learn.confirm.sequential_test import Proofs
+from abob_core.learn.observation import BASELINE
+
+
+def claims(seed, gain, steps):
+    """Offer a new candidate whenever one is wanted, on a level that wanders, with skewed noise."""
+    rng = np.random.default_rng(seed)
+    levels = np.exp(np.cumsum(rng.normal(0.002, 0.02, steps)) + rng.exponential(0.1, steps))
+    proofs = Proofs("maximize", rng)
+    for now, level in enumerate(levels.tolist()):
+        if (arm := proofs.ask(None, 0, now, lambda now=now: now)) is not None:
+            value = level * (1 if arm == BASELINE else gain)
+            if proof := proofs.tell(None, arm, 0, value, now):
+                yield proof[1]
+
+
+def test_at_most_5_percent_of_flat_drifting_runs_ever_claim_a_gain():
+    assert sum(any(claims(seed, 1.0, 5000)) for seed in range(400)) <= 20
+
+
+def test_a_true_gain_is_claimed_and_covered():
+    gains = [next(claims(seed, 1.3, 2000)) for seed in range(100)]
+    assert sum(gain.low <= 1.3 <= gain.high for gain in gains) >= 95
+    assert np.median([gain.ratio for gain in gains]) == pytest.approx(1.3, rel=0.03)
