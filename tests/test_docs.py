@@ -15,7 +15,7 @@ import abob_core
 from abob_core import driving, testing
 from abob_core.job.job import CORE_OPTIONS
 from abob_core.plugin import hookspecs
-from abob_core.runlog.schema import Round
+from abob_core.runlog.schema import LoggedRound
 from harness import ROOT, abob, eventually, require_programs, steps_in
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -52,7 +52,9 @@ def test_every_command_job_key_json_key_and_column_is_documented():
     commands = re.findall(r"^  (\S+)  ", abob("--help").stdout.partition("Commands:")[2], re.M)
     keys = [field.name for field in dataclasses.fields(abob_core.Result)]
     assert not undocumented([*(f"abob {c}" for c in commands), *CORE_OPTIONS, *keys], "cli.md")
-    assert not undocumented([field.name for field in dataclasses.fields(Round)], "run-format.md")
+    assert not undocumented(
+        [field.name for field in dataclasses.fields(LoggedRound)], "run-format.md"
+    )
 
 
 def test_the_readme_lists_every_page():

@@ -17,6 +17,7 @@ from abob_core.plugin.descriptors import (
 )
 from abob_core.plugin.hookspecs import hookimpl
 from abob_core.plugin.learner_protocols import (
+    Adopts,
     Attributes,
     Bandit,
     BanditContext,
@@ -56,10 +57,10 @@ from abob_core.plugin.system_protocols import (
     SystemContext,
     Target,
 )
-from abob_core.run.conclusion import read_result
+from abob_core.run.reading import read_result, read_status
 from abob_core.run.results.publisher import Progress
 from abob_core.run.results.result import Result
-from abob_core.run.results.status import Status, read_status
+from abob_core.run.results.status import Status
 from abob_core.run.tune import resume, tune
 from abob_core.runlog.reader import RunLog
 from abob_core.safety.restore import restore
@@ -74,6 +75,7 @@ from abob_core.space.variables import command_variables, knob_variables
 __all__ = [
     "API_VERSION",
     "AbobError",
+    "Adopts",
     "Advice",
     "Advises",
     "Applier",

@@ -40,7 +40,7 @@ def test_the_log_holds_the_job_the_arms_and_every_round_but_no_secret(files):
     began = time.time()
     abob(*files.tune("--steps", 20, "--baseline-share", 0, "--token", "hunter2"))
     assert sql(files.run_dir, "PRAGMA journal_mode") == [("wal",)]
-    assert sql(files.run_dir, "PRAGMA user_version") == [(2,)]
+    assert sql(files.run_dir, "PRAGMA user_version") == [(3,)]
     with RunLog(files.run_dir) as log:
         assert (log.job["algo"], len(log.space), len(set(log.clusters))) == ("tsallis", 64, 8)
         first = next(log.rounds())
@@ -115,7 +115,7 @@ def test_what_auto_learnt_in_a_run_of_format_1_still_guides_it(tmp_path):
     with RunLog(run_dir) as log:
         assert (log.fact("tuner").get("grow"), next(log.query("PRAGMA user_version"))) == (
             None,
-            (2,),
+            (3,),
         )
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from abob_core import Choice, Float, Int, Refused, Space, Tuner, tune
-from abob_core.learn.run_tuner import RunTuner
 from abob_gp.search.margins import Margins
 from harness import rounds_in
 
@@ -241,11 +240,11 @@ def test_a_plain_gain_is_recommended_though_its_leanest_arm_has_few_rounds():
         Space([Float(name, 1.0, 20.0, log=True) for name in start]),
         np.random.default_rng(0),
     )
-    tuner = RunTuner(space, "gp", "minimize", 0, partitioner="grid", baseline=start, grow=True)
+    tuner = Tuner(space, "gp", "minimize", 0, partitioner="grid", baseline=start, grow=True)
 
     def show(config, *values):
         for value in values:
-            tuner.tell(tuner.ask_for(tuner.arm_for(start | config)), value)
+            tuner.tell(tuner.adopt(start | config), value)
 
     for turn in range(12):
         show({}, 17 * rng.lognormal(0, 0.07))

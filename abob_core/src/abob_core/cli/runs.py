@@ -11,10 +11,11 @@ from abob_core.cli.flags import JobCommand, current_registry, flags_for, take_se
 from abob_core.cli.summary import print_lines, print_result, print_survey
 from abob_core.errors import AbobError
 from abob_core.job.job import CORE_OPTIONS, Job
+from abob_core.plugin.descriptors import ApplierPlugin
 from abob_core.plugin.registry import COMMAND, Registry
 from abob_core.run import tune as tuning
-from abob_core.run.conclusion import read_result
 from abob_core.run.dry_run import survey
+from abob_core.run.reading import read_result
 from abob_core.run.results.result import Result
 from abob_core.run.session.session import Session
 from abob_core.runlog.reader import RunLog
@@ -42,8 +43,13 @@ class Resumes(Protocol):
 
 class _ResumeCommand(click.Command):
     def get_params(self, ctx: click.Context) -> list[click.Parameter]:
-        commands = (offer.item for offer in current_registry().offers if offer.kind == COMMAND)
+        registry = current_registry()
+        commands = (offer.item for offer in registry.offers if offer.kind == COMMAND)
         added = {f.name: f for c in commands if isinstance(c, Resumes) for f in c.resume_flags}
+        options = (
+            o for name in registry.names(ApplierPlugin) for o in registry.options(name).values()
+        )
+        added |= {flag.name: flag for o in options if o.amendable for flag in flags_for(o)}
         return [*super().get_params(ctx), *added.values()]
 
 

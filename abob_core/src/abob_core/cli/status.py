@@ -9,7 +9,7 @@ import click
 from abob_core.cli.flags import current_registry
 from abob_core.cli.runs import json_flag, run_dir_argument
 from abob_core.cli.summary import print_lines
-from abob_core.run.results.status import read_status
+from abob_core.run.reading import read_status
 from abob_core.text.sentences import describe_standing, describe_state
 
 

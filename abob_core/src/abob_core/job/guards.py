@@ -1,73 +1,14 @@
-"""Guards: the operator's limits on any metric."""
+"""Reads the guards that a user writes."""
 
-import math
-import operator
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from types import MappingProxyType
+from collections.abc import Sequence
 from typing import Any
 
 from abob_core.errors import AbobError
-from abob_core.space.expressions import Formula, Parser
+from abob_core.learn.guards import Guard
+from abob_core.space.expressions import Parser
 from abob_core.space.notation import parse_value
 from abob_core.space.values import is_number
-
-_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-_COMPARISONS |= {"==": operator.eq, "!=": operator.ne}
-_UNKNOWN: Mapping[str, float] = MappingProxyType({})
-
-
-@dataclass(frozen=True)
-class Guard:
-    """A condition that every round must meet, such as `p99_ms < 20` or `p99_ms < 1.2 * baseline`.
-
-    `usual` has the baseline's figures. Without its own, a relative guard passes.
-    """
-
-    metric: str
-    comparison: str
-    limit: float | str
-    formula: Formula | None = field(default=None, compare=False)
-
-    def __str__(self) -> str:
-        return f"{self.metric} {self.comparison} {self.limit}"
-
-    @property
-    def relative(self) -> bool:
-        """Whether the limit depends on the baseline."""
-        return self.formula is not None
-
-    def _bound(self, usual: Mapping[str, float]) -> float | None:
-        if not isinstance(self.limit, str):
-            return self.limit
-        known = self.formula is not None and self.metric in usual
-        return self.formula({"baseline": usual[self.metric]}) if self.formula and known else None
-
-    def breach(
-        self, metrics: Mapping[str, float], usual: Mapping[str, float] = _UNKNOWN
-    ) -> str | None:
-        """Describe the breach, if these metrics show one."""
-        value, bound = metrics.get(self.metric), self._bound(usual)
-        if value is None or bound is None or _COMPARISONS[self.comparison](value, bound):
-            return None
-        # No errors against none is as good as the baseline, however the limit is written.
-        if self.relative and value == bound == usual[self.metric] and self.comparison != "!=":
-            return None
-        figure = f", where the baseline had {usual[self.metric]:.4g}" if self.relative else ""
-        return f"{self.metric} was {value:.4g}, against the guard '{self}'{figure}"
-
-    def slack(
-        self, metrics: Mapping[str, float], usual: Mapping[str, float] = _UNKNOWN
-    ) -> float | None:
-        """Say how far within the limit these metrics are, as `Feedback.slack` does."""
-        value, bound = metrics.get(self.metric), self._bound(usual)
-        if value is None or not bound or self.comparison in ("==", "!="):
-            return None
-        # Like a logarithm down to a tenth of the limit, and then linear, through 0 and below.
-        above = math.asinh(max(-1e9, min(10 * value / abs(bound), 1e9)))
-        above -= math.asinh(math.copysign(10, bound))
-        return above if self.comparison.startswith(">") else -above
 
 
 def parse_guard(given: Any) -> Guard:

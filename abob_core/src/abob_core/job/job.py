@@ -11,12 +11,13 @@ from typing import Any, Self
 from abob_core.errors import AbobError, unknown
 from abob_core.job.combination import members, prefixes, within
 from abob_core.job.derived import Derivation, parse_derivation
-from abob_core.job.guards import Guard, parse_guard
+from abob_core.job.guards import parse_guard
 from abob_core.job.hours import Hours, parse_hours
 from abob_core.job.plugin_options import owner_of, plain_options
 from abob_core.learn.bandits.builder import resolve_algo
 from abob_core.learn.bandits.clusters import parse_clusters
 from abob_core.learn.bandits.reward_scale import parse_reward_range
+from abob_core.learn.guards import Guard
 from abob_core.plugin.descriptors import PartitionerPlugin
 from abob_core.plugin.learner_protocols import Direction
 from abob_core.plugin.options import Option, declared, lookup, option, plain

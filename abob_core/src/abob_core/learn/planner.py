@@ -1,98 +1,419 @@
-"""Decides what runs next and who is to blame, for `tune`, `ask` and fleets alike.
+"""The planner decides what runs next and who is to blame, for `tune`, `ask` and fleets alike.
 
-Like the tuner it does no I/O and knows no clock, so the same observations in the same order
-always lead to the same state. That lets a resumed run catch up from its last checkpoint.
+It is the only way into this package for a run. It does no I/O and knows no clock, so the same
+observations in the same order always lead to the same state. That lets a resumed run catch up.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass
-from itertools import islice
-from typing import Literal, NamedTuple
-
-import numpy as np
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal, NamedTuple, Self
 
 from abob_core.errors import AbobError
-from abob_core.learn.blame import Suspect
-from abob_core.learn.block_confirmation import BlockConfirmation
-from abob_core.learn.confirm.closing import Confirmation
+from abob_core.learn import lessons
+from abob_core.learn import state as plain
+from abob_core.learn.bandits.learner import Learner, Learnt, Setup
+from abob_core.learn.baseline import Baseline
+from abob_core.learn.checkpoint import Checkpoint, Pending, Policy
+from abob_core.learn.confirm.closing import BlockConfirmation, Confirmation
 from abob_core.learn.confirm.gain import Gain
-from abob_core.learn.confirm.sequential_test import Proofs
-from abob_core.learn.duties import Duties
-from abob_core.learn.limits import Limit
-from abob_core.learn.observation import BASELINE, CHECK, CONFIRM, Observation, Role
-from abob_core.learn.referee import Referee
+from abob_core.learn.context.context import Context
+from abob_core.learn.domain import baseline_row
+from abob_core.learn.estimates import Estimates
+from abob_core.learn.guards import breaches, verdict
+from abob_core.learn.incidents.failure_limit import HOST_CHECKS, FailureLimit
+from abob_core.learn.incidents.machine import Incidents
+from abob_core.learn.migrations import FORMAT, upgraded_checkpoint
+from abob_core.learn.recommendation import Recommender, Snapshot
 from abob_core.learn.restarts import Restarts
-from abob_core.learn.run_tuner import RunTuner
+from abob_core.learn.rounds import LONE, Kind, Record, Role, Round
+from abob_core.learn.schedule import Schedule
 from abob_core.learn.seeds import Stream, generator
-from abob_core.learn.streaks import HOST_CHECKS, Streaks
-from abob_core.learn.tally import Tally
-from abob_core.learn.trials import Estimate, Pending, Trial
-from abob_core.space.datatypes import State
+from abob_core.learn.trials import BASELINE, CHECK, CONFIRM, Metrics, Observation, Trial
+from abob_core.plugin.registry import Registry
+from abob_core.space.datatypes import Labels, State
+from abob_core.space.space import Space
 from abob_core.space.values import Config
 
 _CANDIDATES = 3
-"""How many arms may take their turn in the confirmation."""
-
-
-@dataclass(frozen=True)
-class Policy:
-    """The part of a job that the planner follows."""
-
-    baseline_share: float
-    max_failures: int | None
-    confirm: int
-    guards: Sequence[Limit]
-    signals: Sequence[str] = ()
-    simulated: bool = False
-    max_restarts: int = 0
+"""How many arms may take their turn in the closing confirmation."""
 
 
 class Ruling(NamedTuple):
     """What the planner made of a round."""
 
-    seen: Observation
-    """It may have become a breach of a guard against the baseline."""
-    role: Role | None = None
-    workload: int | None = None
-    """None without context."""
+    round: Round
+    hold: str | None = None
+    """Why its host holds now, if it does."""
     stop: str | None = None
     """Why its host must stop, if it must."""
 
 
 class Planner:
-    """Numbers the steps' trials from 0. A lone host has the name None."""
+    """Numbers the steps' trials from 0. A host is named by a string, or by None if it is alone."""
 
-    def __init__(self, tuner: RunTuner, policy: Policy) -> None:
-        self.tuner, self.policy = tuner, policy
-        self.baseline: Config | None = tuner.setup["baseline"]
-        self.asked = self.steps = 0
-        self.tally = Tally()
-        self.proving = False
-        """Whether gains are confirmed as the run goes."""
-        self._share = policy.baseline_share if self.baseline else 0.0
-        self._rng = generator(tuner.setup["seed"], Stream.BASELINE)
-        self.proofs = Proofs(tuner.setup["direction"], self._rng)
-        self.restarts = Restarts(tuner, policy.max_restarts, policy.confirm)
-        rules = policy.guards, policy.signals, self.proofs, policy.simulated, self.restarts
-        self.referee = Referee(tuner, *rules)
-        self._pending: dict[int, Pending] = {}
-        self.take_over()
+    def __init__(self, learner: Learner, policy: Policy, state: Checkpoint, record: Record) -> None:
+        self._learner, self._state, self._record = learner, state, record
+        self._arms, self._context = learner.arms, state.context
+        self.space, self.baseline = learner.arms.space, learner.setup.baseline
+        self._rng = generator(learner.setup.seed, Stream.BASELINE)
+        if state.rng:
+            self._rng.bit_generator.state = state.rng
+        self._changes = 0
+        self._follow(policy)
 
-    def take_over(self) -> None:
-        """Begin in a new process: pending trials are to be run again, and hosts have no record."""
+    def _follow(self, policy: Policy) -> None:
+        """Build the parts that depend on the policy. They all keep their state in `_state`."""
+        state, learner, arms = self._state, self._learner, self._arms
+        self.policy, self._record.signals = policy, policy.signals
+        arms.follow(policy.rules, policy.max_changes, policy.max_step, state.anchors)
+        self._baseline = baseline = Baseline(self._record, self._context, policy.guards)
+        self._restarts = Restarts(state.boots, arms, policy.max_restarts, policy.confirm)
+        self._incidents = Incidents(
+            hosts=state.hosts,
+            harm=state.harm,
+            has_baseline=bool(self.baseline),
+            simulated=policy.simulated,
+            relative=bool(baseline.guarded),
+            still_breaches=lambda bad: bool(
+                breaches(policy.guards, bad.metrics, baseline.beside(bad))
+            ),
+            runs=self._restarts.runs,
+            report=learner.report,
+            on_fault=state.test.drop,
+            on_pardon=lambda: learner.rejudge((), self._context.latest),
+            on_close=lambda past: self._teach(state.awaiting.pop(past.id, None), past),
+        )
+        estimates = Estimates(self._record, self._context, learner)
+        self._recommender = Recommender(learner, estimates, baseline, state)
+        parts = self._incidents, self._restarts, baseline, self._recommender
+        share = policy.baseline_share if self.baseline else 0.0
+        self._schedule = Schedule(state, learner, *parts, share, self._rng)
         self._orphans = self.waiting
-        self._streaks = Streaks(self.policy.max_failures)
+        """The trials that an earlier process left pending. They are handed out again first."""
+        self._failure_limit = FailureLimit(policy.max_failures)
 
-    def expect(self, steps: int | None) -> None:
-        """Plan for so many more steps, or for no end."""
-        self.tuner.expect(steps)
-        self.restarts.end = None if steps is None else self.steps + steps
+    @classmethod
+    def new(
+        cls,
+        space: Space,
+        setup: Setup,
+        clusters: Any,
+        partitioner: str,
+        policy: Policy,
+        registry: Registry,
+    ) -> Self:
+        """Plan a new run."""
+        learner = Learner.new(space, setup, clusters, partitioner, registry)
+        planner = cls(learner, policy, Checkpoint(), Record(()))
+        learner.arms.require_one()
+        return planner
+
+    @classmethod
+    def load(
+        cls,
+        space: Space,
+        setup: State,
+        saved: State,
+        record: Record,
+        policy: Policy,
+        registry: Registry,
+    ) -> Self:
+        """Go on from what `setup` and `state` gave, in any format, with the record of that time."""
+        own, kept = plain.load(setup, Setup), {past.id: past for past in record}
+        saved = upgraded_checkpoint(saved, baseline_row(space, own.baseline), list(kept.values()))
+        state, learnt = plain.load(saved, Checkpoint), plain.load(saved.get("tuner"), Learnt)
+        for host in state.hosts.values():
+            # The log may already have their findings, which catching up will come to again.
+            host.suspects = [kept.get(past.id, past) for past in host.suspects]
+            for past in host.suspects:
+                past.finding = None
+        learner, context = Learner(space, own, registry, learnt.clusters), state.context
+        taught = partial(lessons.all_lessons, record, context, policy.guards, learner)
+        learner.load(learnt, taught, context.latest)
+        return cls(learner, policy, state, record)
+
+    def setup(self) -> State:
+        """Return all that was settled at the start, such as the seed, as plain data."""
+        return dict(plain.dump(self._learner.setup))
+
+    def state(self) -> State:
+        """Return a checkpoint. It names the rounds in the record, which the run log holds."""
+        self._state.rng = dict(self._rng.bit_generator.state)
+        own = {"format": FORMAT, "tuner": self._learner.state(), **self._record.state()}
+        return {**plain.dump(self._state), **own}
+
+    # Asking
+
+    def checks(self, host: str | None) -> list[Trial]:
+        """Return the baseline rounds with which a host begins.
+
+        One shows whether the baseline is within the guards. A fleet needs more, to compare hosts.
+        """
+        self._failure_limit.join(host or LONE)
+        self._restarts.restored(host or LONE)
+        count = int(bool(self.policy.guards)) if host is None else HOST_CHECKS
+        return [Trial(CHECK, self.baseline, BASELINE, 1.0)] * count if self.baseline else []
+
+    def ask(self, host: str | None = None, resting: bool = False, new: bool = False) -> Trial:
+        """Return a host's next trial. One that is `resting` is outside the hours for exploring.
+
+        Unless a `new` one is wanted, those that an earlier process left pending come first.
+        """
+        state = self._state
+        if self._orphans and not (resting or new):
+            trial = state.pending[number := self._orphans.pop(0)]
+            trial.host = host or LONE
+            if not self._restarts.affords(trial.host, trial.arm):
+                self.reassign(number, BASELINE, None)
+            return self.pending(number)
+        if host is not None:
+            # Only a confirmation treats a fleet as one host.
+            self._incidents.release(LONE)
+        state.pending[state.asked] = self._schedule.next(host or LONE, resting)
+        state.asked += 1
+        return self.pending(state.asked - 1)
+
+    def pending(self, number: int) -> Trial:
+        """Return the pending trial with this id."""
+        own = self._pending(number)
+        row = BASELINE if own.kind == "baseline" else self._arms.row(own.arm)
+        reference = self._baseline.reference(own.host, own.arm)
+        return Trial(number, self._arms.config(own.arm), row, own.probability, reference)
+
+    def _pending(self, number: int) -> Pending:
+        if number in self._state.pending:
+            return self._state.pending[number]
+        if 0 <= number < self.asked:
+            raise AbobError(f"trial {number} was already reported, or has expired")
+        raise AbobError(f"unknown trial {number}; report one that ask gave")
+
+    def for_host(self, trial: Trial, host: str | None) -> Trial:
+        """Give a trial of the confirmation the `reference` of the host that is about to run it."""
+        return replace(trial, reference=self._baseline.reference(host or LONE, trial.arm))
+
+    def confirmations(self) -> Iterator[Confirmation]:
+        """Yield the best arm's confirmation. If that arm does harm, the next best gets one."""
+
+        def trial(arm: int) -> Trial:
+            return Trial(CONFIRM, self._arms.config(arm), arm, 1.0)
+
+        for _ in range(_CANDIDATES if self.closing_rounds else 0):
+            self._incidents.merge_hosts()
+            if (best := self._recommender.best(self._context.latest)) is None:
+                return
+            seeds = self.steps, max(best.arm, 0)
+            rng = generator(self._learner.setup.seed, Stream.CONFIRMATION, *seeds)
+            kind = Confirmation if self._restarts.at_home(best.arm) else BlockConfirmation
+            parts = self._incidents, self._restarts, self.steps
+            yield (confirmation := kind(best, self.policy.confirm, trial, rng, *parts))
+            if not confirmation.harmful:
+                return
+
+    # Telling
+
+    def tell(self, number: int, seen: Observation, certain: bool = False) -> Ruling:
+        """Learn from a check or a pending trial. A `certain` failure needs no control."""
+        if number == CHECK:
+            return self._checked(seen)
+        state, trial = self._state, self._pending(number)
+        del state.pending[number]
+        if number in self._orphans:
+            self._orphans.remove(number)
+        new = self._add(trial.kind, trial.arm, trial.role, seen)
+        # Nobody is blamed if it was chosen for another workload, or nothing safer could have run.
+        unfair = new.workload != trial.workload or (new.role, new.arm) == ("rest", BASELINE)
+        if not (unfair and new.bad) or certain or new.down or new.role in ("control", "hold"):
+            self._incidents.take(new.host, new, new.role, state.steps, certain)
+        if trial.decision is not None and self._incidents.is_suspect(new):
+            state.awaiting[new.id] = trial.decision
+        else:
+            self._teach(trial.decision, new)
+        state.steps += 1
+        state.outcomes[new.outcome] = state.outcomes.get(new.outcome, 0) + 1
+        if new.role == "proof":
+            usable = new.outcome == "ok" or (new.arm == BASELINE and state.harm.baseline_at_fault)
+            if shown := state.test.tell(new, usable, state.steps, self._learner.setup.direction):
+                self._learner.report("confirmed", {"arm": shown[0], "ratio": shown[1].ratio})
+        if self._changes != self._learner.changes:
+            self._changes = self._learner.changes
+            state.test.doubt(new.workload, state.steps)
+        if new.is_trial:
+            lessons.correct_early_rounds(
+                self._record, self._context, self.policy.guards, self._learner
+            )
+        hold = self._incidents.holds().get(new.host)
+        return Ruling(new, hold, self._failure_limit.count(new, self.worked))
+
+    def _checked(self, seen: Observation) -> Ruling:
+        new = self._add("check", BASELINE, None, seen)
+        if not self.asked:
+            self._incidents.check(new)
+        hold = self._incidents.holds().get(new.host)
+        return Ruling(new, hold, self._failure_limit.count(new, self.worked))
+
+    def note(self, kind: Kind, row: int, seen: Observation, role: Role | None = None) -> Round:
+        """Add a round that is no step to the record, such as one of the confirmation."""
+        due = self._incidents.due(LONE) if kind == "confirm" and not seen.late else None
+        return self._add(kind, self._arms.arm(row), role or (due and due[1]), seen)
+
+    def _add(self, kind: Kind, arm: int, role: Role | None, seen: Observation) -> Round:
+        """Put a round in the record, with the verdict on the guards and with its workload."""
+        host, context, relative = seen.host or LONE, self._context, self._baseline.guarded
+        # A resumed run checks again, and must still go on as one that was never stopped.
+        if keep := kind != "check" or not self.asked:
+            self._restarts.note(host, arm, seen.outcome)
+        if not seen.judged:
+            seen = verdict(self.policy.guards, seen, self._baseline.reference(host, arm))
+        facts = seen.outcome, seen.value, seen.metrics, seen.detail, seen.effective, seen.told
+        new = Round(arm, *facts, host, seen.down, kind, role)
+        if keep and seen.value is not None and not (role == "hold" and seen.bad):
+            signals = self._record.signals_in(seen.metrics)
+            fits = context.place(host, arm, signals, self._learner.report) is not None
+            if not fits or (relative and arm != BASELINE and not seen.judged):
+                new.finding = "stray"
+        new.workload = context.workloads.current(host)
+        self._record.add(new, keep)
+        if keep:
+            context.learn(self._record, relative)
+        return new
+
+    def _teach(self, decision: int | None, past: Round) -> None:
+        if decision is not None and not past.teaches:
+            self._learner.learn(decision, None)
+        elif decision is not None:
+            usual = self._baseline.beside(past)
+            self._learner.learn(
+                decision, lessons.lesson(past, self._context, self.policy.guards, usual)
+            )
+            if past.clean:
+                self._arms.anchor(past.arm)
+
+    def went_down(self, row: int, reason: str) -> None:
+        """Ban an arm under which the system went down in a round that was no step."""
+        self._incidents.outage(Round(self._arms.arm(row), "refused", detail=reason), self.steps)
+
+    def release(self, host: str) -> None:
+        """Note that a host has left the run."""
+        self._incidents.release(host)
 
     def restored(self) -> None:
         """Note that every host has been put back to the baseline since the last round."""
-        unfinished = {trial.host: trial.arm for trial in self._pending.values()}
-        for host in dict.fromkeys([*self.restarts.hosts, *unfinished]):
-            self.restarts.restored(host, unfinished.get(host))
+        unfinished = {trial.host: trial.arm for trial in self._state.pending.values()}
+        for host in dict.fromkeys([*self._state.boots.hosts, *unfinished]):
+            self._restarts.restored(host, unfinished.get(host, BASELINE))
+
+    # Amending
+
+    def expect(self, steps: int | None, proving: bool) -> None:
+        """Plan for so many more steps, or for no end. `proving` confirms gains as the run goes."""
+        self._learner.expect(steps)
+        self._state.boots.end = None if steps is None else self.steps + steps
+        self._state.proving = proving and bool(self.closing_rounds)
+
+    def amend(self, policy: Policy, past: Callable[[], Sequence[Round]]) -> None:
+        """Follow another policy. New guards and step limits are applied to the `past` rounds."""
+        old = self.policy
+        if (policy.max_changes or policy.max_step) and self._arms.limits is None:
+            clean = (self._arms.row(own.arm) for own in past() if own.outcome == "ok")
+            self._state.anchors = sorted(set(clean) - {BASELINE})
+        self._follow(policy)
+        self._arms.require_one()
+        if tuple(old.guards) != tuple(policy.guards):
+            self._context.refit(rounds := past(), self._baseline.guarded)
+            judged = lessons.judged_anew(rounds, self._context, policy.guards)
+            faults, taught = lessons.harm_by_arm(judged, self._context.latest)
+            self._incidents.pardon()
+            for bad in faults:
+                self._state.harm.fault(bad, self.steps)
+                self._state.test.drop(bad.arm)
+            self._learner.rejudge(taught, self._context.latest)
+
+    def recall(self, rounds: Sequence[Round], configs: Mapping[int, Config]) -> bool:
+        """Give the bandit another run's rounds of one workload, with their `configs` by id.
+
+        Say whether any of them was of use.
+        """
+        context = Context()
+        context.refit(rounds, self._baseline.guarded)
+        judged = lessons.judged_anew(rounds, context, self.policy.guards)
+        known = ((configs[past.id], own) for past, own in judged if past.id in configs)
+        rows = [
+            (self._arms.row_for(c), own)
+            for c, own in lessons.most_useful(known, self._learner.sign)
+        ]
+        if recalled := [(row, told) for row, own in rows if row is not None for told in own]:
+            self._learner.recall(recalled)
+        return bool(recalled)
+
+    @contextlib.contextmanager
+    def catching_up(self, logged: Space) -> Iterator[None]:
+        """Within this block the bandit may add only a log's arms, and after it has them all."""
+        self._arms.only_from = logged
+        yield
+        self._arms.take_from(len(logged))
+        self._arms.only_from, self._orphans = None, self.waiting
+        self._failure_limit = FailureLimit(self.policy.max_failures)
+
+    def reassign(self, number: int, row: int, role: Role | None) -> None:
+        """Make a pending trial what a log says that it was, unless it is that already."""
+        self._arms.take_from(row + 1)
+        old, arm = self._state.pending[number], self._arms.arm(row)
+        if (old.arm, old.role) != (arm, role):
+            if old.decision is not None:
+                self._learner.learn(old.decision, None)
+            self._state.pending[number] = self._schedule.assigned(old.host, old.workload, arm, role)
+
+    # Looking
+
+    def snapshot(self, closing: Gain | None = None, detailed: bool = False) -> Snapshot:
+        """Work out what to recommend. `closing` is what the closing confirmation showed."""
+        return self._recommender.snapshot(closing, bool(self.policy.signals), detailed)
+
+    def news(self) -> tuple[list[tuple[str, State]], list[Round]]:
+        """Take what has happened since the last call: events, and rounds that got a finding."""
+        found, self._incidents.found = self._incidents.found, []
+        return self._learner.take_events(), found
+
+    def phase(self) -> tuple[Literal["exploring", "holding", "confirming"], str | None]:
+        """Say what the steps are for at present, and why any host holds."""
+        if holds := list(self._incidents.holds().items()):
+            return "holding", "; ".join(f"{h}: {why}" if h else why for h, why in holds[:3])
+        return "confirming" if self._state.test.pairs else "exploring", None
+
+    def describe(self, trial: Trial) -> tuple[Role | None, bool]:
+        """Return a trial's role, and whether its configuration has yet to run cleanly."""
+        own, arm = self._state.pending.get(trial.id), self._arms.arm(trial.arm)
+        return own.role if own else None, arm != BASELINE and not self._state.harm.proven(arm)
+
+    def without_load(
+        self, host: str, value: float, metrics: Metrics, workload: int | None = None
+    ) -> tuple[int, float]:
+        """Return a round's workload, by default its host's last, and its value at usual load."""
+        workload = self._context.workloads.current(host) if workload is None else workload
+        past = Round(0, value=value, workload=workload, signals=self._record.signals_in(metrics))
+        return workload, self._context.usual_value(past) or 0.0
+
+    def restarts(self, ending_on: int | None = None) -> int:
+        """Count the restarts so far, with those that it takes to leave every host on a row."""
+        own = self._restarts
+        return own.total if ending_on is None else own.total_with(self._arms.arm(ending_on))
+
+    @property
+    def reserved_restarts(self) -> int:
+        """How many restarts the closing confirmation may take."""
+        return self._restarts.reserve
+
+    @property
+    def closing_rounds(self) -> int:
+        """How many rounds the closing confirmation is going to take."""
+        return 2 * self.policy.confirm if self.baseline else 0
+
+    @property
+    def asked(self) -> int:
+        """How many trials have been handed out."""
+        return self._state.asked
 
     @property
     def started(self) -> int:
@@ -100,200 +421,36 @@ class Planner:
         return self.asked - len(self._orphans)
 
     @property
+    def steps(self) -> int:
+        """How many steps are over."""
+        return self._state.steps
+
+    @property
+    def outcomes(self) -> Mapping[str, int]:
+        """How many of the steps had each outcome."""
+        return self._state.outcomes
+
+    @property
     def waiting(self) -> list[int]:
         """The ids of the pending trials."""
-        return list(self._pending)
-
-    @property
-    def closing_rounds(self) -> int:
-        """How many rounds the confirmation is going to take."""
-        return 2 * self.policy.confirm if self.baseline else 0
-
-    def checks(self, host: str | None) -> list[Trial]:
-        """Return the baseline rounds with which a host begins.
-
-        One shows whether the baseline is within the guards. A fleet needs more, to compare hosts.
-        """
-        self._streaks.join(host)
-        self.restarts.restored(host, None)
-        count = int(bool(self.policy.guards)) if host is None else HOST_CHECKS
-        return [Trial(CHECK, self.baseline, BASELINE, 1.0)] * count if self.baseline else []
-
-    def next_trial(self, host: str | None = None, resting: bool = False) -> Trial:
-        """Return a trial that an earlier process left pending, or else a new one."""
-        if resting or not self._orphans:
-            return self.ask(host, resting)
-        self._pending[number := self._orphans.pop(0)].host = host
-        if not self.restarts.affords(host, self._pending[number].arm):
-            self.reassign(number, BASELINE, None)
-        return self.pending(number)
-
-    def ask(self, host: str | None = None, resting: bool = False) -> Trial:
-        """Return a new trial. One that is `resting` is outside the hours for exploring."""
-        tuner, workload = self.tuner, self.tuner.enter(host)
-        duties, busy = self._duties, {t.role for t in self._pending.values() if t.host == host}
-        arm, role = duties.due(host, workload, resting, self.proving, busy)
-        probability = 1.0
-        decision: int | None
-        share = self._share if self.restarts.runs(host, BASELINE) else 0.0
-        if role is None and share and self._rng.random() < share:
-            allowed = self.referee.sanctions.baseline_allowed(self.steps)
-            arm, probability = (BASELINE, share) if allowed else (None, 1.0)
-        choice = duties.choice(host, workload) if arm is None else arm
-        if choice is None or isinstance(choice, np.ndarray):
-            own = tuner.propose(choice)
-            arm, decision, probability = own.arm, own.id, own.probability * (1 - share)
-        else:
-            arm = choice if self.restarts.affords(host, choice) else BASELINE
-            decision = self._decision(arm, role)
-        self._pending[self.asked] = Pending(decision, arm, probability, role, host, workload)
-        self.asked += 1
-        return self.pending(self.asked - 1)
-
-    @property
-    def _duties(self) -> Duties:
-        return Duties(self.tuner, self.referee, self.proofs, self.steps)
-
-    def _decision(self, arm: int, role: Role | None) -> int | None:
-        """Have the learner await a round, if it teaches. Only a search has a baseline arm."""
-        if role not in (None, "reference", "proof"):
-            return None
-        own = self.tuner.baseline_arm if arm == BASELINE else arm
-        return None if own is None else self.tuner.ask_for(own).id
-
-    def reassign(self, number: int, arm: int, role: Role | None) -> None:
-        """Have a pending trial be what a log says that it was."""
-        trial = self._pending[number]
-        if trial.decision is not None:
-            self.tuner.discard(trial.decision)
-        trial.arm, trial.role, trial.decision = arm, role, self._decision(arm, role)
-
-    def role(self, number: int) -> Role | None:
-        """Return why a trial is run, unless the learner or chance chose it."""
-        return self._pending[number].role if number in self._pending else None
-
-    def risky(self, trial: Trial) -> bool:
-        """Say whether a trial is of a configuration that has never run cleanly."""
-        arm = self.referee.key(trial.arm)
-        return arm != BASELINE and not self.referee.blame.strikes.proven(arm)
-
-    def pending(self, number: int) -> Trial:
-        """Return the pending trial with this id."""
-        if number not in self._pending:
-            raise self._unknown(number)
-        trial = self._pending[number]
-        return self._trial(number, trial.arm, trial.probability)
-
-    def _unknown(self, number: int) -> AbobError:
-        if 0 <= number < self.asked:
-            return AbobError(f"trial {number} was already reported, or has expired")
-        return AbobError(f"unknown trial {number}; report one that ask gave")
-
-    def _trial(self, number: int, arm: int, probability: float = 1.0) -> Trial:
-        config = dict(self.baseline or {}) if arm == BASELINE else self.tuner.space[arm]
-        return Trial(number, config, arm, probability)
-
-    def tell(self, number: int, seen: Observation, certain: bool = False) -> Ruling:
-        """Learn from a check or a pending trial. A `certain` failure needs no control."""
-        referee = self.referee
-        if number == CHECK:
-            return self._checked(seen)
-        if (trial := self._pending.pop(number, None)) is None:
-            raise self._unknown(number)
-        if number in self._orphans:
-            self._orphans.remove(number)
-        seen, at = referee.assess(trial.host, trial.arm, seen, held=trial.role == "hold")
-        referee.rule(trial, seen, at, self.steps, certain)
-        self.steps += 1
-        self.tally.outcomes[seen.outcome] += 1
-        if referee.key(trial.arm) == BASELINE and seen.outcome == "ok" and trial.role != "hold":
-            self.tally.add_baseline(at.workload, referee.value(seen, at) or 0.0)
-        if trial.role == "proof":
-            usual = trial.arm == BASELINE and referee.blame.baseline_at_fault
-            value = seen.value if usual or seen.outcome == "ok" else None
-            if proof := self.proofs.tell(trial.host, trial.arm, at.workload, value, self.steps):
-                self.tuner.announce("confirmed", {"arm": proof[0], "ratio": proof[1].ratio})
-        if self.tuner.changed():
-            self.proofs.doubt(at.workload, self.steps)
-        stop = self._streaks.step(seen, trial.role, trial.arm == BASELINE, self.worked)
-        return Ruling(seen, trial.role, at.workload if referee.signals else None, stop)
+        return list(self._state.pending)
 
     @property
     def worked(self) -> bool:
         """Whether any round has been clean."""
-        return self.referee.blame.strikes.any_proven()
+        return self._state.harm.worked
 
-    def _checked(self, seen: Observation) -> Ruling:
-        # A resumed run checks again, and must still go on as one that was never stopped.
-        if not self.asked:
-            self.referee.check(seen)
-        workload = self.tuner.context.workloads.current(seen.host) if self.policy.signals else None
-        return Ruling(seen, None, workload, self._streaks.check(seen))
+    @property
+    def clusters(self) -> Labels:
+        """Each row's cluster, at the top level."""
+        return self._arms.clusters
 
-    def best(self, workload: int | None = None) -> Estimate | None:
-        """Return the best arm that may be recommended, by default for the latest workload."""
-        return self._duties.best(workload)
+    @property
+    def remembers(self) -> bool:
+        """Whether the bandit can use the rounds of another run."""
+        return self._learner.remembers
 
-    def confirmed(self, workload: int) -> tuple[int, Gain] | None:
-        """Return the arm that was confirmed as the run went, if it may still be recommended."""
-        return self._duties.confirmed(workload)
-
-    def phase(self) -> tuple[Literal["exploring", "holding", "confirming"], str | None]:
-        """Say what the steps are for at present, and why any host holds."""
-        if holds := self.referee.blame.holds:
-            named = (f"{host}: {h.reason}" if host else h.reason for host, h in holds.items())
-            return "holding", "; ".join(islice(named, 3))
-        return "confirming" if self.proofs.under_way else "exploring", None
-
-    def confirmations(self) -> Iterator[Confirmation]:
-        """Yield the best arm's confirmation. If that arm does harm, the next best gets one."""
-        for _ in range(_CANDIDATES if self.closing_rounds else 0):
-            if (best := self.best()) is None:
-                return
-            rng = generator(self.tuner.setup["seed"], Stream.CONFIRMATION, self.steps, best.arm)
-            sides = self._trial(CONFIRM, best.arm), self._trial(CONFIRM, BASELINE)
-            refuge = self.referee.blame.refuge(self.referee.blame.control(best.arm))
-            boot, home = self.restarts.boot, self.restarts.boot(BASELINE)
-            usable = refuge is not None and refuge != best.arm and boot(refuge) == home
-            safe = self._trial(CONFIRM, refuge or 0) if usable else None
-            kind = Confirmation if boot(best.arm) == home else BlockConfirmation
-            confirmation = kind(best, sides, safe, self.policy.confirm, rng, self.referee)
-            yield confirmation
-            if (harm := confirmation.harm) is None:
-                return
-            self.blame_outside_steps(best.arm, harm)
-
-    def blame_outside_steps(self, arm: int, seen: Observation) -> None:
-        """Set aside an arm that did harm in a confirmation, or ban it if the system went down."""
-        suspect = Suspect(arm, seen.outcome, seen.detail, self.tuner.context.latest)
-        blame = self.referee.went_down if seen.down else self.referee.condemn
-        blame(None, suspect, self.steps)
-
-    def state(self) -> State:
-        """Return a checkpoint."""
-        return {
-            "asked": self.asked,
-            "steps": self.steps,
-            "pending": [[number, *astuple(trial)] for number, trial in self._pending.items()],
-            "rng": self._rng.bit_generator.state,
-            **self.referee.state(),
-            "proving": self.proving,
-            "tally": self.tally.state(),
-            "proofs": self.proofs.state(),
-            "tuner": self.tuner.checkpoint(),
-            "clean": list(self.tuner.limits.clean) if self.tuner.limits else [],
-        }
-
-    def load(self, state: State) -> None:
-        """Go on from a checkpoint, whose `tuner` this planner's tuner was built from."""
-        self.asked, self.steps = state["asked"], state["steps"]
-        self._pending = {number: Pending(*trial) for number, *trial in state["pending"]}
-        self._rng.bit_generator.state = state["rng"]
-        self.referee.load(state)
-        if "proofs" in state:
-            self.proofs.load(state["proofs"])
-            self.tally.load(state["tally"])
-            self.proving = state["proving"]
-        if self.tuner.limits is not None:
-            for arm in state["clean"]:
-                self.tuner.limits.anchor(arm)
+    @property
+    def grows(self) -> bool:
+        """Whether the bandit may add arms."""
+        return self._arms.grows

@@ -14,6 +14,19 @@ from abob_core.space.values import Config, Value, identity
 _ROUNDING = 1e-12
 
 
+def stuck_knobs(space: Space, max_step: float) -> list[str]:
+    """Name the knobs whose neighbouring values lie further apart than `max_step`."""
+    names = []
+    for knob in space.knobs:
+        if isinstance(knob, Choice):
+            shares = np.sort(knob.shares(knob.values))
+        else:
+            shares = knob.shares([knob.low, knob.low + (knob.step or 0)])
+        if len(shares) > 1 and shares[1] - shares[0] > max_step + _ROUNDING:
+            names.append(knob.name)
+    return names
+
+
 class StepLimits:
     """From some anchor, at most `max_changes` knobs differ, each by at most `max_step`.
 
@@ -23,10 +36,15 @@ class StepLimits:
     """
 
     def __init__(
-        self, space: Space, baseline: Config | None, max_changes: int | None, max_step: float | None
+        self,
+        space: Space,
+        baseline: Config | None,
+        max_changes: int | None,
+        max_step: float | None,
+        clean: list[int],
     ) -> None:
         self.max_changes, self.max_step = max_changes, max_step
-        self.clean: list[int] = []
+        self._clean = clean
         self._space = space
         self._codes: dict[tuple[bool, Value], int] = {}
         # The points that a search asks about share most of their values.
@@ -34,6 +52,8 @@ class StepLimits:
         self._arms = self._placed([], remember=True)
         self._anchors = self._placed([baseline] if baseline else [], remember=True)
         self._reached = np.zeros(0, dtype=bool)
+        for row in clean:
+            self._step_from(row)
 
     def allows(self, config: Config) -> bool:
         """Say whether a configuration lies within the limits."""
@@ -51,25 +71,16 @@ class StepLimits:
             self._reached = np.concatenate([self._reached, found])
         return self._reached if len(self._anchors) else ~self._reached
 
-    def anchor(self, arm: int) -> None:
-        """Note that an arm has run cleanly."""
-        if arm not in self.clean:
-            self.reached()
-            self.clean.append(arm)
-            self._anchors = np.concatenate([self._anchors, self._arms[arm : arm + 1]])
-            self._reached = self._reached | self._near(self._arms, self._arms[arm])
+    def anchor(self, row: int) -> None:
+        """Note that the arm in a row has run cleanly."""
+        if row not in self._clean:
+            self._clean.append(row)
+            self._step_from(row)
 
-    def stuck(self) -> list[str]:
-        """Name the knobs whose neighbouring values lie further apart than `max_step`."""
-        names = []
-        for knob in self._space.knobs:
-            if isinstance(knob, Choice):
-                shares = np.sort(knob.shares(knob.values))
-            else:
-                shares = knob.shares([knob.low, knob.low + (knob.step or 0)])
-            if len(shares) > 1 and shares[1] - shares[0] > (self.max_step or 1) + _ROUNDING:
-                names.append(knob.name)
-        return names
+    def _step_from(self, row: int) -> None:
+        self.reached()
+        self._anchors = np.concatenate([self._anchors, self._arms[row : row + 1]])
+        self._reached = self._reached | self._near(self._arms, self._arms[row])
 
     def _placed(self, configs: Sequence[Config], remember: bool) -> Array:
         """Return, for each configuration, a row that identifies its values and a row of shares."""

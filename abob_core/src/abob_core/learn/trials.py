@@ -1,16 +1,19 @@
-"""What a tuner hands out, and the checks of what it is handed."""
+"""What goes to a host and what comes back: a trial, and the observation of it."""
 
-import copy
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
 
-from abob_core.errors import AbobError
-from abob_core.learn.observation import Role
-from abob_core.plugin.learner_protocols import Decision
-from abob_core.space.space import Space
-from abob_core.space.values import Config, plain_value
+from abob_core.space.values import Config
+
+BASELINE = -1
+"""The `arm` of a trial that runs the baseline."""
+CONFIRM, CHECK = -1, -2
+"""The `id` of a trial that is no step: one of the confirmation, or a check of a host's baseline."""
+
+Metrics: TypeAlias = Mapping[str, float]
+Outcome: TypeAlias = Literal["ok", "breach", "refused", "missing", "discarded"]
+HARMFUL, BAD = ("breach", "refused"), ("breach", "refused", "missing")
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,19 +24,40 @@ class Trial:
     config: Config
     arm: int
     probability: float
+    reference: Callable[[Metrics], Metrics] | None = field(default=None, compare=False, repr=False)
+    """For guards against the baseline. It takes the round's metrics, and returns what the baseline
+    would have measured under the same load. It can be pickled."""
 
 
-@dataclass(slots=True)
-class Pending:
-    """What the planner keeps of a trial that it has handed out."""
+@dataclass(frozen=True, slots=True)
+class Observation:
+    """The facts of one round. The planner decides who is to blame for them."""
 
-    decision: int | None
-    """The learner's own trial, if the learner is to hear of it."""
-    arm: int
-    probability: float
-    role: Role | None = None
+    outcome: Outcome
+    value: float | None = None
+    metrics: Metrics = field(default_factory=dict)
+    detail: str = ""
+    effective: Config | None = None
+    """What was read back, where that differs from what was asked."""
+    told: float | None = None
+    """What to tell the learner instead of `value`, in the same units."""
     host: str | None = None
-    workload: int = 0
+    late: bool = False
+    """It came after its trial had been given up."""
+    down: bool = False
+    """The system or its host went down while the trial was in force."""
+    judged: bool = field(default=False, compare=False)
+    """The outcome already covers every guard."""
+
+    @property
+    def harmful(self) -> bool:
+        """Whether the configuration breached a guard, was refused or broke the system."""
+        return self.outcome in HARMFUL
+
+    @property
+    def bad(self) -> bool:
+        """Whether it was harmful, or gave no measurement."""
+        return self.outcome in BAD
 
 
 @dataclass(frozen=True)
@@ -44,43 +68,3 @@ class Estimate:
     arm: int
     value: float
     samples: int
-
-
-def check_metric(value: Any) -> float:
-    """Return a metric as a finite float."""
-    try:
-        if math.isfinite(value):
-            return float(value)
-    except (TypeError, OverflowError):
-        pass
-    raise AbobError(
-        f"a metric must be a finite number, not {value!r}; discard a trial that was not measured"
-    )
-
-
-def check_context(context: Any) -> dict[str, float]:
-    """Return signals by name, without those that are None or not finite, which are missing."""
-    try:
-        return {str(k): float(v) for k, v in context.items() if v is not None and math.isfinite(v)}
-    except (AttributeError, TypeError, OverflowError):
-        example = "such as {'load': 1200}"
-        raise AbobError(f"context takes numbers by name, {example}, not {context!r}") from None
-
-
-def check_baseline(baseline: Mapping[str, Any], space: Space) -> Config:
-    """Return a baseline as plain values. It may lie outside the space."""
-    if not isinstance(baseline, Mapping) or set(baseline) != set(space.names):
-        raise AbobError(f"the baseline must give a value for just these knobs: {list(space.names)}")
-    return {name: plain_value(name, baseline[name]) for name in space.names}
-
-
-def flatten(decision: Decision) -> list[Any]:
-    """Return a decision as plain data."""
-    inner = [flatten(part) for part in decision.inner]
-    return [int(decision.arm), float(decision.probability), inner, copy.deepcopy(decision.memo)]
-
-
-def unflatten(flat: list[Any]) -> Decision:
-    """Rebuild the decision that `flatten` gave."""
-    arm, probability, inner, memo = flat
-    return Decision(arm, probability, tuple(map(unflatten, inner)), copy.deepcopy(memo))

@@ -20,7 +20,8 @@ class Decision:
 
     arm: int
     probability: float
-    """The chance that `arm` had of being chosen; 1 for a deterministic choice."""
+    """The chance that `arm` had of being chosen. It is 1 for a deterministic choice, and for a
+    bandit that cannot tell."""
     inner: tuple["Decision", ...] = ()
     """The decisions of the bandits that this one is made of."""
     memo: Any = None
@@ -56,7 +57,10 @@ class Bandit(Protocol):
         """Return a copy of all that was learnt. The core saves the generator itself."""
 
     def load(self, state: State) -> None:
-        """Go on exactly as the bandit that gave `state` would."""
+        """Go on exactly as the bandit that gave `state` would.
+
+        If this raises, the core builds a new bandit and teaches it the rounds in the record.
+        """
 
 
 @runtime_checkable
@@ -65,6 +69,21 @@ class TracksPending(Protocol):
 
     def abandon(self, decision: Decision) -> None:
         """Forget a decision that will never get feedback."""
+
+
+@runtime_checkable
+class Adopts(Protocol):
+    """Optional, for a bandit that can learn from rounds that it did not choose.
+
+    The planner chooses some rounds itself, such as those of the baseline. Other bandits are not
+    told of them.
+    """
+
+    def adopt(self, arm: int) -> Decision | None:
+        """Return a decision for an arm that is about to run, or None to ignore the round.
+
+        The decision then ends like any other, in `learn` or `abandon`.
+        """
 
 
 @runtime_checkable

@@ -28,16 +28,18 @@ def option(
     minimum: float | None = None,
     parse: Callable[[Any], Any] | None = None,
     redact: Callable[[Any], Any] | None = None,
+    amendable: bool = False,
 ) -> Any:
     """Declare a field of a frozen options dataclass. With no default, it is required.
 
     The field's type is `str`, `int`, `float`, `bool`, `Path`, a `Literal`, or a `tuple[X, ...]`
     of one of them, which repeats as a flag. Any of them may be `| None`. `parse` replaces the
     type's own check, item by item for a tuple, and must accept what it returns. `redact` gives
-    the form in which a secret may be written to the run folder.
+    the form in which a secret may be written to the run folder. An `amendable` option may be
+    given anew when a run is resumed, unless it is such a secret.
     """
-    details = {"help": help, "flag": flag, "metavar": metavar, "minimum": minimum}
-    details |= {"parse": parse, "redact": redact}  # type: ignore[dict-item]
+    details: dict[str, Any] = {"help": help, "flag": flag, "metavar": metavar, "minimum": minimum}
+    details |= {"parse": parse, "redact": redact, "amendable": amendable and not redact}
     return dataclasses.field(default=default, metadata={"abob": details})
 
 
@@ -55,6 +57,7 @@ class Option:
     minimum: float | None = None
     parse: Callable[[Any], Any] | None = None
     redact: Callable[[Any], Any] | None = None
+    amendable: bool = False
 
     def convert(self, given: Any, label: str, directory: Path) -> Any:
         """Check a value from any source. A relative path starts from `directory`."""

@@ -11,8 +11,8 @@ from typing import Any
 
 from abob_core.errors import AbobError
 from abob_core.job.job import Job
-from abob_core.learn.observation import Observation
-from abob_core.learn.trials import Trial, check_baseline
+from abob_core.learn.domain import check_baseline
+from abob_core.learn.trials import Observation, Trial
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import Metric
 from abob_core.run.session.session import Session, TooManyFailures
@@ -66,7 +66,7 @@ def ask(
             # The planner takes up its job's settings at a checkpoint.
             if not planner.asked:
                 session.checkpoint()
-            trial = planner.ask(resting=session.resting)
+            trial = planner.ask(resting=session.resting, new=True)
             session.announce(applied=trial.config)
             session.checkpoint(asked_at={n: since.get(n, now) for n in map(str, planner.waiting)})
             return trial

@@ -7,11 +7,10 @@ from dataclasses import dataclass, field
 from abob_core.errors import AbobError, NoMeasurement, unknown
 from abob_core.job.job import Job
 from abob_core.learn.bandits.clusters import cluster_counts
-from abob_core.learn.observation import Observation
+from abob_core.learn.trials import Observation
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import FollowsKnobs, ShowsCaptures
-from abob_core.run.session.catching_up import new_planner
-from abob_core.run.session.new_run import with_context
+from abob_core.run.session.new_run import new_planner, with_context
 from abob_core.run.system.connection import Connection, open_site
 from abob_core.run.tune import new_job
 from abob_core.safety.originals import read_knobs
@@ -97,7 +96,7 @@ def survey(job: Job, registry: Registry) -> Survey:
             units=units | {name: unit for name, (_, unit) in captures.items() if unit},
             breach=seen.detail or None,
             captured={name: text for name, (text, _) in captures.items()},
-            grows=planner.tuner.grows,
+            grows=planner.grows,
             context=planner.policy.signals,
             knob_units=space.units,
             reasons=connection.reasons,

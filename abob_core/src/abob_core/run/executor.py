@@ -7,17 +7,16 @@ from typing import Protocol
 from abob_core.errors import AbobError
 from abob_core.learn.confirm.closing import Confirmation
 from abob_core.learn.confirm.gain import Gain
-from abob_core.learn.observation import Observation
-from abob_core.learn.trials import Trial
+from abob_core.learn.trials import Observation, Trial
 from abob_core.plugin.system_protocols import Regret, Simulation
-from abob_core.run.conclusion import conclude
+from abob_core.run.results.conclusion import conclusion_of, result_of
 from abob_core.run.results.result import Result
-from abob_core.run.results.status import standing
 from abob_core.run.session.session import Session
 from abob_core.run.system.simulated import regret_curve
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import STEPS
 from abob_core.safety.signals import Interrupts
+from abob_core.space.datatypes import State
 from abob_core.space.values import Config
 
 
@@ -47,14 +46,37 @@ def carry_out(
     except KeyboardInterrupt:
         if not interrupts.received:
             raise
-    best, proof = standing(session.planner, gain)
-    if session.job.keep and finished and best and proof and proof.verdict == "better":
+    snapshot = session.planner.snapshot(gain)
+    best, shown = snapshot.best, snapshot.confirmed
+    if session.job.keep and finished and best and shown and shown.verdict == "better":
         # First, since a run that fails on a full disk must not leave its knobs set.
         session.checkpoint()
         executor.keep(best.config)
         kept = True
     regret = _regret(session, simulation) if simulation else []
     return conclude(session, finished=finished, gain=gain, regret=regret, kept=kept)
+
+
+def conclude(
+    session: Session,
+    *,
+    finished: bool,
+    gain: Gain | None = None,
+    regret: Sequence[tuple[int, Regret]] = (),
+    kept: bool = False,
+) -> Result:
+    """Record how a run ended, and return its result. `regret` is a curve over the steps."""
+    curve = [[step, float(at.fixed), float(at.dynamic)] for step, at in regret]
+    conclusion: State = conclusion_of(session.planner, gain, kept) | {
+        "regret": curve,
+        "finished": finished,
+    }
+    session.conclude(
+        finished, gain, session.space[conclusion["best"]] if kept else session.baseline
+    )
+    session.checkpoint(conclusion=conclusion)
+    with RunLog(session.run_dir, check=False) as log:
+        return result_of(log, conclusion)
 
 
 def _confirm(session: Session, executor: Executor) -> Gain | None:
@@ -72,12 +94,13 @@ def _run_series(
     session: Session, executor: Executor, confirmation: Confirmation, series: list[list[Trial]]
 ) -> None:
     left = dict(enumerate(map(len, series)))
-    for number, trial, reported in executor.run(series):
-        if (seen := confirmation.assess(trial, reported)) is None:
+    for number, trial, seen in executor.run(series):
+        # A round that comes too late cannot be part of a pair, but harm still counts.
+        if seen.late and not (trial.arm == confirmation.best.arm and seen.harmful):
             continue
-        session.record("confirm", trial, seen, confirmation.holding)
+        new = session.record("confirm", trial, seen, None if seen.late else confirmation.holding)
         left[number] = left.get(number, 1) - 1
-        wanted = confirmation.tell(number, trial, seen)
+        wanted = confirmation.tell(number, new, seen.late)
         if confirmation.restarts:
             session.checkpoint()
         if not (wanted and (left[number] or _may_confirm(session, confirmation))):
@@ -96,7 +119,9 @@ def _may_confirm(session: Session, confirmation: Confirmation) -> bool:
 
 
 def _require_a_recommendation(session: Session) -> None:
-    if session.planner.best() is None and not (session.job.hours and session.planner.worked):
+    if session.planner.snapshot().best is None and not (
+        session.job.hours and session.planner.worked
+    ):
         session.checkpoint()
         with RunLog(session.run_dir) as log:
             last = f"SELECT detail FROM rounds WHERE {STEPS} AND detail != '' ORDER BY id DESC"

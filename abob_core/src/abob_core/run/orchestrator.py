@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from abob_core.learn.observation import CHECK, Observation
-from abob_core.learn.trials import Trial
+from abob_core.learn.trials import CHECK, Observation, Trial
 from abob_core.run.session.session import Session, TooManyFailures
 from abob_core.safety.signals import Interrupts
 from abob_core.space.values import Config
@@ -53,9 +52,11 @@ class Orchestrator:
     def run(self, series: Sequence[Sequence[Trial]]) -> Iterator[tuple[int, Trial, Observation]]:
         """Run each series back to back on one host. Yield each round with its series' index."""
         waiting = deque(series)
-        for number, trial, seen in self.hosts.run(
-            lambda: bool(waiting), lambda _: waiting.popleft()
-        ):
+
+        def take(host: str | None) -> list[Trial]:
+            return [self.session.planner.for_host(trial, host) for trial in waiting.popleft()]
+
+        for number, trial, seen in self.hosts.run(lambda: bool(waiting), take):
             if trial.id == CHECK:
                 self._tell(trial, seen)
             else:

@@ -1,51 +1,16 @@
-"""One round on one system: apply, settle, measure."""
+"""Runs a session's trials on a system that this process reaches itself."""
 
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
 
-from abob_core.errors import AbobError, NoMeasurement, Refused, SystemDown
-from abob_core.learn.observation import Observation
-from abob_core.learn.trials import Trial
+from abob_core.errors import AbobError
+from abob_core.learn.trials import Observation, Trial
 from abob_core.run.session.session import Session, TooManyFailures
 from abob_core.run.system.live import LiveSystem
-from abob_core.run.system.metric_reader import Misnamed
+from abob_core.run.system.observing import System, may_be_outage, observe
 from abob_core.safety.transaction import Interference
 from abob_core.space.values import Config
-
-
-class System(Protocol):
-    """A live or a simulated system."""
-
-    def apply(self, trial: Trial) -> None:
-        """Put the trial's configuration in place."""
-
-    def settle(self) -> None:
-        """Wait for it to take hold."""
-
-    def measure(self) -> Observation:
-        """Measure it."""
-
-
-def observe(system: System, trial: Trial) -> Observation:
-    """Try one configuration."""
-    try:
-        system.apply(trial)
-        system.settle()
-        seen = system.measure()
-    except (Refused, SystemDown) as error:
-        seen = Observation("refused", detail=str(error), down=isinstance(error, SystemDown))
-    except NoMeasurement as error:
-        seen = Observation("missing", detail=str(error))
-    if isinstance(system, LiveSystem):
-        system.pace(seen)
-    return seen
-
-
-def may_be_outage(error: Exception) -> bool:
-    """Say whether an error that ended a round, and the run, may mean that the system went down."""
-    return not isinstance(error, Interference | Misnamed)
 
 
 class ThisHost:
@@ -75,10 +40,11 @@ class ThisHost:
     def _note_last(self, trial: Trial, error: Exception) -> None:
         """Log a step that ends in an error. An arm that has run cleanly is hardly its cause."""
         session, detail = self._session, str(error) or type(error).__name__
+        _, untried = session.planner.describe(trial)
         with contextlib.suppress(AbobError):
             if trial.id >= 0 and isinstance(error, Interference):
                 session.tell(trial, Observation("discarded", detail=detail))
-            elif may_be_outage(error) and not session.simulated and session.planner.risky(trial):
+            elif may_be_outage(error) and not session.simulated and untried:
                 session.tell(trial, Observation("refused", detail=detail, down=True), certain=True)
 
     def dismiss(self, host: str | None, error: TooManyFailures) -> None:

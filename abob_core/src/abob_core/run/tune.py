@@ -17,12 +17,12 @@ from abob_core.learn.bandits.clusters import cluster_counts
 from abob_core.learn.seeds import fresh_seed
 from abob_core.plugin.registry import Registry, load_registry
 from abob_core.plugin.system_protocols import Metric, Simulation
-from abob_core.run.conclusion import read_result
 from abob_core.run.executor import carry_out
 from abob_core.run.orchestrator import Orchestrator
+from abob_core.run.reading import read_result
 from abob_core.run.results.publisher import Progress
 from abob_core.run.results.result import Result
-from abob_core.run.session.catching_up import tuned_part
+from abob_core.run.session.new_run import tuned_part
 from abob_core.run.session.session import Session
 from abob_core.run.system.callbacks import Callbacks
 from abob_core.run.system.connection import Connection, open_site, warn_of_unused
@@ -118,13 +118,13 @@ def resume(
     With neither, it uses up what is left of its budget. `keep` adds that to the job, for this
     time. A run that was started with `apply` and `measure` needs them again. One whose
     space had a `where` needs that again to go on growing. `changes` are new guards, limits,
-    hours or monitoring, as keys of a job, which hold from now on.
+    hours or monitoring, or an adapter's option such as `risk_data_loss`. They hold from now on.
     """
     registry = registry or load_registry()
     more = Job.parse({"steps": steps, "duration": duration, "keep": keep}, registry)
     with Interrupts() as interrupts, contextlib.ExitStack() as stack:
         session = stack.enter_context(Session.open(Path(run_dir), registry, where))
-        job, space, baseline = session.job, session.space, session.baseline
+        space, baseline = session.space, session.baseline
         if session.driver is not None:
             raise AbobError(
                 f"the run in {session.run_dir} is one of `abob {session.driver['command']}`; "
@@ -134,7 +134,7 @@ def resume(
         job = session.job
         if result := prolong(session, more, registry):
             return result
-        if session.planner.tuner.lacks_where:
+        if where is None and session.planner.grows and session.planner.setup()["where"]:
             _warn("without its space's `where`, the run tries no new configuration; give where=")
         if job.adapter is not None:
             recover(session.run_dir, registry)
@@ -183,10 +183,15 @@ def _run_here(
 
 def amend(session: Session, settings: Mapping[str, Any], registry: Registry) -> None:
     """Have a run go on with new values of those keys of its job that may change."""
-    values = check_settings(settings, registry, Path(), {})
-    if fixed := [name for name, v in values.items() if name not in AMENDABLE and v != {}]:
+    job = session.job
+    changes = check_settings(settings, registry, Path(), {"adapter": job.adapter})
+    tables, fixed = changes.pop("options"), [name for name in changes if name not in AMENDABLE]
+    for plugin, table in tables.items():
+        fixed += [name for name in table if not registry.options(plugin)[name].amendable]
+        options = changes.setdefault("options", dict(job.options))
+        options[plugin] = {**job.options.get(plugin, {}), **table}
+    if fixed:
         raise AbobError(f"a run cannot change its {fixed[0]}; start a new one with learn_from")
-    changes = {name: values[name] for name in AMENDABLE if name in values}
     if "guards" in changes:
         changes["guards"] = amended(session.job.guards, changes["guards"])
         with RunLog(session.run_dir, check=False) as log:
@@ -208,7 +213,7 @@ def prolong(session: Session, more: Job, registry: Registry) -> Result | None:
     if more.keep:
         if not (session.baseline and session.job.confirm):
             raise AbobError("keep needs a run with a baseline and a confirmation")
-        session.job = replace(session.job, keep=True)
+        session.keep_best()
     spent = more.steps is None and more.duration is None and not more.keep and session.done()
     if spent and (result := read_result(session.run_dir, registry=registry)).finished:
         _warn("the run has used up its budget; give --steps or --duration for more")

@@ -15,13 +15,13 @@ from abob_core.plugin.system_protocols import Metric
 from abob_core.runlog.opening import failing_disk_named, open_snapshot
 from abob_core.runlog.schema import (
     APPLICATION_ID,
-    AS_IF_UPGRADED,
     DATABASE,
     FORMAT,
     STEPS,
     Event,
     InForce,
-    Round,
+    LoggedRound,
+    as_if_upgraded,
     damaged,
     reading,
 )
@@ -29,7 +29,7 @@ from abob_core.space.datatypes import Labels, State
 from abob_core.space.space import Space
 from abob_core.space.values import Config
 
-_COLUMNS = [column.name for column in fields(Round)]
+_COLUMNS = [column.name for column in fields(LoggedRound)]
 _JSON = [_COLUMNS.index(name) for name in ("config", "effective", "metrics")]
 
 
@@ -59,7 +59,7 @@ class RunLog:
             )
         if whole and (verdict := self._one("PRAGMA quick_check(1)")) != "ok":
             raise damaged(self.folder, " ".join(verdict.split()))
-        for statement in AS_IF_UPGRADED if version < 2 else ():
+        for statement in as_if_upgraded(version):
             self._one(statement)
 
     def close(self) -> None:
@@ -130,14 +130,14 @@ class RunLog:
         """The rounds so far, as `--steps` counts them."""
         return int(self._one(f"SELECT count(*) FROM rounds WHERE {STEPS}"))
 
-    def rounds(self, where: str = "1", *parameters: object) -> Iterator[Round]:
+    def rounds(self, where: str = "1", *parameters: object) -> Iterator[LoggedRound]:
         """Yield the rounds that meet an SQL condition, in the order in which they ended."""
         sql = f"SELECT {', '.join(_COLUMNS)} FROM rounds WHERE {where} ORDER BY id"
         with reading(self.folder):
             for row in map(list, self.query(sql, *parameters)):
                 for place in _JSON:
                     row[place] = row[place] and json.loads(row[place])
-                yield Round(*row)
+                yield LoggedRound(*row)
 
     def outcomes(self) -> dict[str, int]:
         """Count the steps by their outcome."""

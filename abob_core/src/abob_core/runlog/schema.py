@@ -6,15 +6,16 @@ import sqlite3
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, TypeAlias
+
+import msgspec
 
 from abob_core.errors import AbobError
-from abob_core.learn.observation import Outcome, Role
+from abob_core.learn.rounds import Finding, Kind, Role
+from abob_core.learn.trials import Outcome
 from abob_core.space.datatypes import State
 from abob_core.space.values import Config
 
-FORMAT = 2
-"""In format 1 the arms never grow, the job has no rules, and `UPGRADE` is still to be done."""
+FORMAT = 3
 APPLICATION_ID = int.from_bytes(b"abob")
 DATABASE = "run.db"
 TABLES = """
@@ -28,29 +29,52 @@ CREATE TABLE rounds (
 );
 CREATE TABLE events (step INTEGER NOT NULL, time REAL NOT NULL, kind TEXT NOT NULL, details TEXT);
 """
-UPGRADE = """
-ALTER TABLE rounds ADD role TEXT;
-ALTER TABLE rounds ADD workload INTEGER;
-CREATE TABLE in_force (
-    host TEXT PRIMARY KEY, trial INTEGER, arm INTEGER, config TEXT NOT NULL, role TEXT, boot TEXT
-);
-PRAGMA user_version = 2;
+"""The tables of format 1. `upgrade` adds the rest."""
+_FINDING = """
+CASE WHEN outcome IN ('ok', 'discarded') THEN NULL WHEN role IN ('control', 'hold') OR (
+    SELECT later.outcome != 'ok' OR later.role = 'hold' FROM {rounds} AS later
+    WHERE later.id > own.id AND later.host IS own.host AND later.outcome != 'discarded'
+    AND (later.outcome = 'ok' OR later.role IN ('control', 'hold')) ORDER BY later.id LIMIT 1
+) THEN 'incident' WHEN outcome != 'missing' THEN 'fault' END
 """
-"""Takes the tables from format 1 to 2. A writer does it with its first commit."""
-AS_IF_UPGRADED = (
-    "CREATE TEMP VIEW rounds AS SELECT *, NULL AS role, NULL AS workload FROM main.rounds",
-    "CREATE TEMP TABLE in_force (host, trial, arm, config, role, boot)",
+"""Before format 3, a finding was not logged, so it is inferred from the control that followed."""
+_UPGRADES = (
+    """
+    ALTER TABLE rounds ADD role TEXT;
+    ALTER TABLE rounds ADD workload INTEGER;
+    CREATE TABLE in_force (
+        host TEXT PRIMARY KEY, trial INTEGER, arm INTEGER, config TEXT NOT NULL, role TEXT,
+        boot TEXT
+    );
+    """,
+    f"""
+    ALTER TABLE rounds ADD finding TEXT;
+    UPDATE rounds AS own SET finding = {_FINDING.format(rounds="rounds")} WHERE outcome != 'ok';
+    """,
 )
-"""Lets a reader see format 1 as 2, and leave the file as it is."""
 STEPS = "kind IN ('tune', 'baseline')"
 """Selects the rounds that `--steps` counts."""
 
-Kind: TypeAlias = Literal["tune", "baseline", "check", "confirm"]
 encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
 
+def upgrade(version: int) -> str:
+    """Return the script that takes the tables from a format to the present one."""
+    return f"{''.join(_UPGRADES[version - 1 :])} PRAGMA user_version = {FORMAT};"
+
+
+def as_if_upgraded(version: int) -> list[str]:
+    """Return the statements that let a reader see an older format as the present one."""
+    rounds, statements = "main.rounds", []
+    if version < 2:
+        rounds = "(SELECT *, NULL AS role, NULL AS workload FROM main.rounds)"
+        statements.append("CREATE TEMP TABLE in_force (host, trial, arm, config, role, boot)")
+    view = f"SELECT *, {_FINDING.format(rounds=rounds)} AS finding FROM {rounds} AS own"
+    return [*statements, f"CREATE TEMP VIEW rounds AS {view}"] if version < FORMAT else []
+
+
 @dataclass(frozen=True, slots=True)
-class Round:
+class LoggedRound:
     """One row of the run log."""
 
     id: int
@@ -75,6 +99,7 @@ class Round:
     role: Role | None = None
     workload: int | None = None
     """Its number, in a run with context."""
+    finding: Finding | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,7 +144,10 @@ _OBSTACLES = {
 
 @contextlib.contextmanager
 def reading(folder: Path) -> Iterator[None]:
-    """Turn whatever reading a run raises into one clear error, which names the cause."""
+    """Turn whatever reading a run raises into one clear error, which names the cause.
+
+    A run is called damaged only where its own bytes show that. Any other error may be abob's.
+    """
     try:
         yield
     except sqlite3.Error as error:
@@ -129,12 +157,17 @@ def reading(folder: Path) -> Iterator[None]:
                 f"cannot read the run in {folder}: {_OBSTACLES[code]} ({error})"
             ) from error
         lost = str(error).partition("no such table: ")[2].removeprefix("main.")
-        faulty = code == sqlite3.SQLITE_ERROR or isinstance(error, sqlite3.ProgrammingError)
-        if faulty and f"CREATE TABLE {lost} (" not in TABLES + UPGRADE:
-            raise AbobError(f"cannot query the run in {folder}: {error}") from error
+        corrupt = code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+        if corrupt or f"CREATE TABLE {lost} (" in TABLES + upgrade(1):
+            raise damaged(folder, error) from error
+        raise AbobError(f"cannot query the run in {folder}: {error}") from error
+    except json.JSONDecodeError as error:
         raise damaged(folder, error) from error
-    except (ValueError, LookupError, TypeError) as error:
-        raise damaged(folder, error) from error
+    except (ValueError, LookupError, TypeError, msgspec.ValidationError) as error:
+        raise AbobError(
+            f"abob failed while it read the run in {folder} ({error!r}). Unless the run was edited "
+            "by hand, this is a bug in abob, and the run is intact; ABOB_DEBUG=1 shows where"
+        ) from error
 
 
 def damaged(folder: Path, cause: object) -> AbobError:

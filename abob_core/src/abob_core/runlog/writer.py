@@ -11,7 +11,15 @@ from typing import Any
 
 from abob_core.errors import AbobError
 from abob_core.runlog.folders import can_create, state_folder, unique_name
-from abob_core.runlog.schema import APPLICATION_ID, DATABASE, TABLES, UPGRADE, InForce, encode
+from abob_core.runlog.schema import (
+    APPLICATION_ID,
+    DATABASE,
+    FORMAT,
+    TABLES,
+    InForce,
+    encode,
+    upgrade,
+)
 from abob_core.space.datatypes import Labels
 from abob_core.space.space import Space
 
@@ -63,7 +71,7 @@ class RunWriter:
         self._events: list[Sequence[Any]] = []
         self._arms: list[Sequence[Any]] = []
         self._facts: dict[str, Any] = {}
-        self._in_force: list[tuple[str, Sequence[Any]]] = []
+        self._changes: list[tuple[str, Sequence[Any]]] = []
         with self._writing():
             folder.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(folder / _LOCK, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
@@ -85,7 +93,7 @@ class RunWriter:
                 with contextlib.closing(sqlite3.connect(draft)) as connection:
                     connection.executescript(
                         f"PRAGMA journal_mode = MEMORY; PRAGMA application_id = {APPLICATION_ID};"
-                        f"BEGIN; {TABLES} {UPGRADE}"
+                        f"BEGIN; {TABLES} {upgrade(1)}"
                     )
                     arms = zip(
                         range(len(space)), clusters.tolist(), map(encode, space), strict=True
@@ -99,9 +107,13 @@ class RunWriter:
                 draft.unlink(missing_ok=True)
 
     def add_round(self, row: Sequence[Any]) -> int:
-        """Queue a row of `rounds`, without its id. Return how many are queued."""
+        """Queue a row of `rounds`. Return how many are queued."""
         self._rounds.append(row)
         return len(self._rounds)
+
+    def set_finding(self, round_id: int, finding: str | None) -> None:
+        """Queue the finding of a round that is already in the log, or in the queue."""
+        self._changes.append(("UPDATE rounds SET finding = ? WHERE id = ?", [finding, round_id]))
 
     def set_arm(self, arm: int, cluster: int, config: Mapping[str, Any]) -> None:
         """Queue a row of `arms`: a new arm, or one whose cluster has changed."""
@@ -118,26 +130,26 @@ class RunWriter:
     def begin(self, trial: InForce) -> None:
         """Queue a row of `in_force`. A lone host's has the name ''."""
         row = trial.host or "", trial.trial, trial.arm, encode(trial.config), trial.role, trial.boot
-        self._in_force.append(("REPLACE INTO in_force VALUES (?, ?, ?, ?, ?, ?)", row))
+        self._changes.append(("REPLACE INTO in_force VALUES (?, ?, ?, ?, ?, ?)", row))
 
     def end(self, host: str | None) -> None:
         """Queue the removal of a host's row of `in_force`."""
-        self._in_force.append(("DELETE FROM in_force WHERE host = ?", [host or ""]))
+        self._changes.append(("DELETE FROM in_force WHERE host = ?", [host or ""]))
 
     def end_all(self) -> None:
         """Queue the removal of every row of `in_force`."""
-        self._in_force.append(("DELETE FROM in_force", []))
+        self._changes.append(("DELETE FROM in_force", []))
 
     def withdraw_all(self) -> None:
         """Queue a mark on every row of `in_force`, that its trial was taken back."""
-        self._in_force.append(("UPDATE in_force SET boot = NULL", []))
+        self._changes.append(("UPDATE in_force SET boot = NULL", []))
 
     def _connect(self) -> sqlite3.Connection:
         if self._connection is None:
             path = self.folder / DATABASE
             self._connection = sqlite3.connect(path, timeout=30, check_same_thread=False)
-            if self._connection.execute("PRAGMA user_version").fetchone()[0] < 2:
-                self._connection.executescript(f"BEGIN; {UPGRADE} COMMIT;")
+            if (version := self._connection.execute("PRAGMA user_version").fetchone()[0]) < FORMAT:
+                self._connection.executescript(f"BEGIN; {upgrade(version)} COMMIT;")
         return self._connection
 
     def commit(self, sync: bool = False) -> None:
@@ -149,11 +161,9 @@ class RunWriter:
             self._connect().execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
             with self._connect() as connection:
                 if self._rounds:
-                    columns = ", ?" * len(self._rounds[0])
-                    connection.executemany(
-                        f"INSERT INTO rounds VALUES (NULL{columns})", self._rounds
-                    )
-                for statement in self._in_force:
+                    columns = ", ".join("?" * len(self._rounds[0]))
+                    connection.executemany(f"INSERT INTO rounds VALUES ({columns})", self._rounds)
+                for statement in self._changes:
                     connection.execute(*statement)
                 if self._arms:
                     connection.executemany("REPLACE INTO arms VALUES (?, ?, ?)", self._arms)
@@ -161,7 +171,7 @@ class RunWriter:
                     connection.executemany("INSERT INTO events VALUES (?, ?, ?, ?)", self._events)
                 if self._facts:
                     _store(connection, self._facts)
-        for queue in (self._rounds, self._events, self._arms, self._facts, self._in_force):
+        for queue in (self._rounds, self._events, self._arms, self._facts, self._changes):
             queue.clear()
 
     def close(self) -> None:

@@ -86,7 +86,9 @@ class SettingsOptions(ConnectionOptions):
     """The applier's options."""
 
     risk_data_loss: bool = option(
-        False, help="Allow settings that can cost data, a replica, a backup or integrity."
+        False,
+        amendable=True,
+        help="Allow settings that can cost data, a replica, a backup or integrity.",
     )
     restart_cmd: str | None = command_option(
         help="Restarts the server, or starts it if it is down. Allows settings that need a restart."

@@ -29,6 +29,12 @@ class Exp3:
         share = gamma / self._arms
         return explore_or_weigh(self._gains, share, share, allowed, self._random())
 
+    def adopt(self, arm: int) -> Decision:
+        """Take a trial that it did not choose as a choice with probability 1."""
+        # Every round draws once, so that the choices of a seed stay the same.
+        self._random()
+        return Decision(arm, 1.0)
+
     def learn(self, decision: Decision, feedback: Feedback) -> None:
         """Add the importance-weighted reward."""
         self._gains[decision.arm] += feedback.reward / decision.probability

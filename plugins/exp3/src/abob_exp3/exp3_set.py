@@ -56,6 +56,12 @@ class Exp3Set:
         memo = [float(p.dot(1 / q)), q[self._neighbours[arm]].tolist()]
         return Decision(arm, float(p[arm]), memo=memo)
 
+    def adopt(self, arm: int) -> Decision:
+        """Take a trial that it did not choose as a choice with probability 1."""
+        # Every round draws once, so that the choices of a seed stay the same.
+        self._random()
+        return Decision(arm, 1.0, memo=[1.0, [1.0] * len(self._neighbours[arm])])
+
     def learn(self, decision: Decision, feedback: Feedback) -> None:
         """Add the estimates of the arms that were revealed."""
         summed, revealed = decision.memo

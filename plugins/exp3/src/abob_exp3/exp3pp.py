@@ -48,6 +48,12 @@ class Exp3PlusPlus:
         gaps: Array = np.maximum(means - radii - min(1.0, (means + radii).min()), 0.0)
         return gaps
 
+    def adopt(self, arm: int) -> Decision:
+        """Take a trial that it did not choose as a choice with probability 1."""
+        # Every round draws once, so that the choices of a seed stay the same.
+        self._random()
+        return Decision(arm, 1.0)
+
     def learn(self, decision: Decision, feedback: Feedback) -> None:
         """Add the loss, both weighted and as it is."""
         arm, loss = decision.arm, 1 - feedback.reward

@@ -77,6 +77,10 @@ class Auto:
         net = self._net.choose(allowed)
         return Decision(net.arm, self._share * net.probability, (self._model.adopt(net.arm), net))
 
+    def adopt(self, arm: int) -> Decision:
+        """Tell the model of a trial that neither of the two chose."""
+        return Decision(arm, 1.0, (self._model.adopt(arm),))
+
     def learn(self, decision: Decision, feedback: Feedback) -> None:
         """Teach the model, and the net too if it chose, and move the net's share."""
         own, *net = decision.inner

@@ -52,7 +52,7 @@ class Dispatcher:
         self, host: str, arm: int, value: float, metrics: Mapping[str, float], workload: int | None
     ) -> None:
         """Compare a host with the others. The planner deals with what the context explains."""
-        workload, value = self._session.planner.referee.foresee(host, value, metrics, workload)
+        workload, value = self._session.planner.without_load(host, value, metrics, workload)
         self._speeds.add(host, arm, value, workload)
 
     def dismiss(self, host: str | None, error: TooManyFailures) -> None:

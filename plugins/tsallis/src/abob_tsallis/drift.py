@@ -36,6 +36,13 @@ class Drift:
         weights, self._x = solve(self._losses, self._eta / self._inflation, self._x)
         return Decision(*draw(weights, allowed, self._random()))
 
+    def adopt(self, arm: int) -> Decision:
+        """Take a trial that it did not choose as a choice with probability 1."""
+        _, self._x = solve(self._losses, self._eta / self._inflation, self._x)
+        # Every round draws once, so that the choices of a seed stay the same.
+        self._random()
+        return Decision(arm, 1.0)
+
     def learn(self, decision: Decision, feedback: Feedback) -> None:
         """Add the importance-weighted, centred loss."""
         centred = 1 - feedback.reward - self._centre

@@ -5,6 +5,7 @@ JMLR 2021.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,6 +30,13 @@ class Tsallis:
         """Sample an arm."""
         weights, self._x = solve(self._losses, self._eta(), self._x)
         return Decision(*draw(weights, allowed, self._random()))
+
+    def adopt(self, arm: int) -> Decision:
+        """Take a trial that it did not choose as a choice with probability 1."""
+        _, self._x = solve(self._losses, self._eta(), self._x)
+        # Every round draws once, so that the choices of a seed stay the same.
+        self._random()
+        return Decision(arm, 1.0)
 
     def learn(self, decision: Decision, feedback: Feedback) -> None:
         """Add the importance-weighted loss."""
@@ -66,6 +74,10 @@ class ReducedVariance(Tsallis):
             above = np.asarray(weights) >= least
             likely = np.flatnonzero(above if allowed is None else above & allowed).tolist()
         return Decision(arm, probability, memo=likely)
+
+    def adopt(self, arm: int) -> Decision:
+        """Take a trial that it did not choose. No other arm had a chance, so their B is 0."""
+        return replace(super().adopt(arm), memo=[arm] if self._eta() <= 1 else [])
 
     def learn(self, decision: Decision, feedback: Feedback) -> None:
         """Add the reduced-variance estimates."""

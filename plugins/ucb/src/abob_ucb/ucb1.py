@@ -36,6 +36,11 @@ class Ucb1:
         self._count(arm, 1)
         return Decision(arm, probability)
 
+    def adopt(self, arm: int) -> Decision:
+        """Take a trial that it did not choose as a choice with probability 1."""
+        self._count(arm, 1)
+        return Decision(arm, 1.0)
+
     def learn(self, decision: Decision, feedback: Feedback) -> None:
         """Update the arm's mean."""
         arm = decision.arm

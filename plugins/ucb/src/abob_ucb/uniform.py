@@ -17,6 +17,12 @@ class Uniform:
         arms = self._arms if allowed is None else np.flatnonzero(allowed)
         return Decision(int(arms[int(self._random() * len(arms))]), 1 / len(arms))
 
+    def adopt(self, arm: int) -> Decision:
+        """Take a trial that it did not choose as a choice with probability 1."""
+        # Every round draws once, so that the choices of a seed stay the same.
+        self._random()
+        return Decision(arm, 1.0)
+
     def learn(self, decision: Decision, feedback: Feedback) -> None:
         """Ignore the feedback."""
 

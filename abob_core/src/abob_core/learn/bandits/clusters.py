@@ -44,16 +44,16 @@ def cluster_counts(given: Any, arms: int) -> tuple[int, ...]:
 
 
 def first_clusters(
-    space: Space, given: Any, partitioner: str, setup: State, registry: Registry
+    space: Space, given: Any, partitioner: str, seed: int, options: State, registry: Registry
 ) -> list[list[int]]:
     """Label a new tuner's arms at each level. The partitioner is built only if it is needed."""
     counts = cluster_counts(given, len(space))
     plugin = registry.get(PartitionerPlugin, partitioner)
-    own = instantiate(plugin.options, partitioner, setup["options"].get(partitioner, {}))
+    own = instantiate(plugin.options, partitioner, options.get(partitioner, {}))
 
     @cache
     def build() -> Partitioner:
-        rng = generator(setup["seed"], Stream.PARTITIONER)
+        rng = generator(seed, Stream.PARTITIONER)
         return plugin.factory(PartitionerContext(rng=rng, options=own))
 
     return [labels.tolist() for labels in cluster(space.coordinates, counts, build)]

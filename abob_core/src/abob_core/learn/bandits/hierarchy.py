@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from abob_core.plugin.learner_protocols import Bandit, Decision, Feedback, TracksPending
+from abob_core.plugin.learner_protocols import Adopts, Bandit, Decision, Feedback, TracksPending
 from abob_core.space.datatypes import Labels, Mask, State
 
 
@@ -36,6 +36,20 @@ class Hierarchy:
             inner = self._children[outer.arm].choose(allowed[self._members[outer.arm]])
         arm = self._arms[outer.arm][inner.arm]
         return Decision(arm, outer.probability * inner.probability, (outer, inner))
+
+    def adopt(self, arm: int) -> Decision | None:
+        """Tell both levels of an arm that they did not choose, if both can take it."""
+        cluster = next(number for number, arms in enumerate(self._arms) if arm in arms)
+        parent, child = self._parent, self._children[cluster]
+        if not (isinstance(parent, Adopts) and isinstance(child, Adopts)):
+            return None
+        outer, inner = parent.adopt(cluster), child.adopt(self._arms[cluster].index(arm))
+        if outer and inner:
+            return Decision(arm, 1.0, (outer, inner))
+        for bandit, own in ((parent, outer), (child, inner)):
+            if own and isinstance(bandit, TracksPending):
+                bandit.abandon(own)
+        return None
 
     def learn(self, decision: Decision, feedback: Feedback) -> None:
         """Give both levels the same feedback. Each weighs it by its own probability alone."""

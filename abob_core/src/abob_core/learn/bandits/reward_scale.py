@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left, insort
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from abob_core.errors import AbobError
@@ -42,9 +42,9 @@ class Scale:
     outlier or two move nothing, and a new level has taken over once the window has turned.
     """
 
-    def __init__(self, ends: tuple[float, float] | None) -> None:
+    def __init__(self, ends: tuple[float, float] | None, recent: Sequence[float] = ()) -> None:
         self._ends = ends
-        self.load([])
+        self.recent, self._ranked = deque(recent), sorted(recent)
 
     def reward(self, value: float) -> float:
         """Take `value` into account, and return its reward."""
@@ -52,17 +52,8 @@ class Scale:
             return _share(value, *self._ends)
         ranked = self._ranked
         if len(ranked) == _WINDOW:
-            del ranked[bisect_left(ranked, self._recent.popleft())]
-        self._recent.append(value)
+            del ranked[bisect_left(ranked, self.recent.popleft())]
+        self.recent.append(value)
         insort(ranked, value)
         trim = min(_TRIMMED, len(ranked) // 8)
         return _share(value, ranked[trim], ranked[-1 - trim])
-
-    def state(self) -> list[float]:
-        """Return the latest values."""
-        return list(self._recent)
-
-    def load(self, state: list[float]) -> None:
-        """Go on from these values."""
-        self._recent = deque(state)
-        self._ranked = sorted(state)

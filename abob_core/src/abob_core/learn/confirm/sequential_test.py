@@ -7,19 +7,19 @@ its wins is a supermartingale, which by Ville's inequality ever reaches 1/α wit
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable
 
 import numpy as np
+from msgspec import Struct
 
 from abob_core.learn.confirm.gain import Gain, median_gain
-from abob_core.learn.observation import BASELINE
+from abob_core.learn.rounds import Round
+from abob_core.learn.trials import BASELINE
 from abob_core.plugin.learner_protocols import Direction
-from abob_core.space.datatypes import State
 
 _ALPHA = 0.05
 _EVERY = 10
-"""Steps from one pair to the next, so a proof takes at most a fifth of the rounds."""
+"""Steps from one pair to the next, so the test takes at most a fifth of the rounds."""
 _LEAST_WAIT, _MOST_WAIT = 40, 2000
 """The next candidate waits for a quarter of the run's age, within these bounds."""
 _FUTILE, _MOST_PAIRS = 10, 150
@@ -39,61 +39,59 @@ def _losses_allowed(pairs: int, alpha: float) -> int:
     return pairs // 2
 
 
-@dataclass
-class _Case:
-    """Where one workload stands."""
+class _Case(Struct):
+    """Where the test stands for one workload."""
 
     due: int
     """The step from which the next pair may begin."""
     candidate: int | None = None
     alpha: float = 0.0
-    pairs: list[Sequence[float]] = field(default_factory=list)
+    pairs: list[tuple[float, float]] = []
     confirmed: int | None = None
-    gain: State | None = None
+    gain: Gain | None = None
     doubted: bool = False
     """Whether the system has changed since the confirmation."""
 
 
-@dataclass
-class _Pair:
+class _Pair(Struct):
     workload: int
     candidate: int
     waiting: list[int]
-    values: dict[str, float | None] = field(default_factory=dict)
+    values: dict[str, float] = {}
 
 
-class Proofs:
+class SequentialTest(Struct):
     """Each workload has its own candidate, and its own confirmed arm."""
 
-    def __init__(self, direction: Direction, rng: np.random.Generator) -> None:
-        self._direction, self._rng = direction, rng
-        self._cases: dict[int, _Case] = {}
-        self._pairs: dict[str | None, _Pair] = {}
-        self._candidates = 0
-
-    @property
-    def under_way(self) -> bool:
-        """Whether a pair has begun and not ended."""
-        return bool(self._pairs)
+    cases: dict[int, _Case] = {}
+    pairs: dict[str, _Pair] = {}
+    """The pairs that are under way, by host."""
+    candidates: int = 0
 
     def confirmed(self, workload: int) -> tuple[int, Gain] | None:
         """Return the arm that was last shown to beat the baseline, and by how much."""
-        case = self._cases.get(workload)
+        case = self.cases.get(workload)
         if case is None or case.confirmed is None or case.gain is None:
             return None
-        return case.confirmed, Gain(**case.gain)
+        return case.confirmed, case.gain
 
     def ask(
-        self, host: str | None, workload: int, now: int, best: Callable[[], int | None]
+        self,
+        host: str,
+        workload: int,
+        now: int,
+        best: Callable[[], int | None],
+        rng: np.random.Generator,
     ) -> int | None:
-        """Return the arm that a host is to run for a proof, if any. `best` gives a candidate."""
-        if (pair := self._pairs.get(host)) is None:
-            case = self._cases.setdefault(workload, _Case(now + _LEAST_WAIT))
+        """Return the arm that a host is to run for the test, if any. `best` gives a candidate."""
+        if (pair := self.pairs.get(host)) is None:
+            case = self.cases.setdefault(workload, _Case(now + _LEAST_WAIT))
             if now < case.due or (arm := self._candidate(case, now, best)) is None:
                 return None
             case.due = now + _EVERY
-            order = self._rng.permutation([arm, BASELINE]).tolist()
-            pair = self._pairs[host] = _Pair(workload, arm, order)
+            pair = self.pairs[host] = _Pair(
+                workload, arm, rng.permutation([arm, BASELINE]).tolist()
+            )
         return pair.waiting.pop() if pair.waiting else None
 
     def _candidate(self, case: _Case, now: int, best: Callable[[], int | None]) -> int | None:
@@ -104,64 +102,54 @@ class Proofs:
             if arm is None or (arm == case.confirmed and not case.doubted):
                 case.due = now + _LEAST_WAIT
                 return None
-            self._candidates += 1
-            case.alpha = _ALPHA / (self._candidates * (self._candidates + 1))
+            self.candidates += 1
+            case.alpha = _ALPHA / (self.candidates * (self.candidates + 1))
             case.candidate, case.pairs = arm, []
         return case.candidate
 
     def tell(
-        self, host: str | None, arm: int, workload: int, value: float | None, now: int
+        self, new: Round, usable: bool, now: int, direction: Direction
     ) -> tuple[int, Gain] | None:
-        """Take a round of a pair, with no value if it was bad. Return what it confirms."""
-        if (pair := self._pairs.get(host)) is None or arm not in (pair.candidate, BASELINE):
+        """Take a round of a pair, and return what it confirms. One that is not usable voids it."""
+        if (pair := self.pairs.get(new.host)) is None or new.arm not in (pair.candidate, BASELINE):
             return None
-        pair.values["theirs" if arm == BASELINE else "own"] = value
-        void, case = value is None or workload != pair.workload, self._cases[pair.workload]
-        if void or len(pair.values) == 2:
-            del self._pairs[host]
-        if void or len(pair.values) < 2 or case.candidate != pair.candidate:
+        if not usable or new.value is None or new.workload != pair.workload:
+            del self.pairs[new.host]
             return None
-        case.pairs.append([pair.values["own"] or 0.0, pair.values["theirs"] or 0.0])
-        return self.confirmed(workload) if self._decide(case, now) else None
-
-    def _decide(self, case: _Case, now: int) -> bool:
-        sign, count = 1 if self._direction == "maximize" else -1, len(case.pairs)
-        losses = sum(sign * (own - theirs) <= 0 for own, theirs in case.pairs)
-        allowed = _losses_allowed(count, case.alpha)
-        gain = median_gain(case.pairs, allowed, self._direction) if losses <= allowed else None
-        won = gain is not None and gain.verdict == "better"
-        if gain is not None and won:
-            case.confirmed, case.gain, case.doubted = case.candidate, asdict(gain), False
-        elif count < _FUTILE or (count < _MOST_PAIRS and 2 * losses < count):
-            return False
-        elif case.doubted:
-            case.confirmed = None
-        case.candidate, case.pairs = None, []
-        case.due = now + min(max(now // 4, _LEAST_WAIT), _MOST_WAIT)
-        return won
+        pair.values["theirs" if new.arm == BASELINE else "own"] = new.value
+        if len(pair.values) < 2:
+            return None
+        del self.pairs[new.host]
+        if (case := self.cases[pair.workload]).candidate != pair.candidate:
+            return None
+        case.pairs.append((pair.values["own"], pair.values["theirs"]))
+        return self.confirmed(pair.workload) if _decide(case, now, direction) else None
 
     def doubt(self, workload: int, now: int) -> None:
-        """Note that the system has changed: what was confirmed must be shown again."""
-        if (case := self._cases.get(workload)) is not None:
+        """Note that the system has changed, so that what was confirmed must be shown again."""
+        if (case := self.cases.get(workload)) is not None:
             case.doubted, case.due = True, min(case.due, now + _LEAST_WAIT)
 
     def drop(self, arm: int) -> None:
         """Forget an arm that was found at fault."""
-        for case in self._cases.values():
+        for case in self.cases.values():
             case.candidate = None if case.candidate == arm else case.candidate
             case.confirmed = None if case.confirmed == arm else case.confirmed
-        self._pairs = {host: pair for host, pair in self._pairs.items() if pair.candidate != arm}
+        self.pairs = {host: pair for host, pair in self.pairs.items() if pair.candidate != arm}
 
-    def state(self) -> State:
-        """Return all of it as plain data. The generator is the planner's."""
-        return {
-            "cases": [[workload, asdict(case)] for workload, case in self._cases.items()],
-            "pairs": [[host, asdict(pair)] for host, pair in self._pairs.items()],
-            "candidates": self._candidates,
-        }
 
-    def load(self, state: State) -> None:
-        """Go on from `state`."""
-        self._cases = {workload: _Case(**case) for workload, case in state["cases"]}
-        self._pairs = {host: _Pair(**pair) for host, pair in state["pairs"]}
-        self._candidates = state["candidates"]
+def _decide(case: _Case, now: int, direction: Direction) -> bool:
+    """End a candidate's test if its pairs allow that, and say whether it has won."""
+    sign, count = 1 if direction == "maximize" else -1, len(case.pairs)
+    losses = sum(sign * (own - theirs) <= 0 for own, theirs in case.pairs)
+    allowed = _losses_allowed(count, case.alpha)
+    gain = median_gain(case.pairs, allowed, direction) if losses <= allowed else None
+    if won := gain is not None and gain.verdict == "better":
+        case.confirmed, case.gain, case.doubted = case.candidate, gain, False
+    elif count < _FUTILE or (count < _MOST_PAIRS and 2 * losses < count):
+        return False
+    elif case.doubted:
+        case.confirmed = None
+    case.candidate, case.pairs = None, []
+    case.due = now + min(max(now // 4, _LEAST_WAIT), _MOST_WAIT)
+    return won

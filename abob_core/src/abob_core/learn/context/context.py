@@ -1,106 +1,120 @@
-"""What the context signals say of a round: its workload, and their effect on its metrics."""
+"""What the context signals say of a round: its workload, and the load's effect on its metrics."""
 
 import copy
-from collections import defaultdict
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
 
-from abob_core.learn.context.load import Slopes
+import numpy as np
+from msgspec import Struct, field
+from msgspec.structs import replace
+
+from abob_core.learn.context.load import LoadEffect
 from abob_core.learn.context.signals import Point, Signals
 from abob_core.learn.context.workloads import Workloads
-from abob_core.space.datatypes import State
+from abob_core.learn.rounds import TUNED, Record, Round
+from abob_core.learn.trials import Metrics
+from abob_core.space.datatypes import Array, State
 
-TUNED = ""
-"""Stands for the name of the tuned metric."""
-
-
-class Situation(NamedTuple):
-    """Where a round took place."""
-
-    workload: int
-    point: Point
-    familiar: bool = True
-    """False if the signals fit no workload, as in a spike. Such a round teaches nothing."""
+_REFIT = 32
+"""The load's effect is fitted again whenever one round in so many is new."""
 
 
-class Context:
+class Context(Struct):
     """With no signals, there is one workload and every value stays as it is."""
 
-    def __init__(self, report: Callable[[str, State], None]) -> None:
-        self._report = report
-        self._signals = Signals()
-        self.workloads = Workloads(self._signals.margin)
-        self.latest = 0
-        """The workload of the last round, on any host."""
-        self._slopes: defaultdict[str, Slopes] = defaultdict(Slopes)
-        self._before: dict[str | None, tuple[int, Point]] = {}
+    signals: Signals = field(default_factory=Signals)
+    workloads: Workloads = field(default_factory=Workloads)
+    latest: int = 0
+    """The workload of the last round, on any host."""
+    last_arms: dict[str, int] = {}
+    last_points: dict[str, Point] = {}
+    """With `last_arms`, each host's last round."""
+    effects: dict[str, LoadEffect] = {}
+    """The load's effect on each metric."""
+    refit_in: int = 0
 
-    def see(self, host: str | None, arm: int, signals: Mapping[str, float]) -> Situation:
-        """Take in a round's signals. One that is missing is taken to be as it last was."""
-        other, before = self._before.get(host, (arm, {}))
+    def place(
+        self, host: str, arm: int, signals: Metrics, report: Callable[[str, State], None] | None
+    ) -> int | None:
+        """Take in a round's signals. Return its workload, or None if it fits none, as a spike."""
+        before = self.last_points.get(host, {})
         if not (signals or before):
-            return Situation(0, {})
-        self._signals.calibrate(signals)
-        point = self._signals.place(signals)
-        self._signals.step(before, point)
-        for name in self._signals.check(arm, before if other != arm else None, point):
-            self._report("moved", {"signal": name})
-        self._before[host] = arm, before | point
-        point = {name: v for name, v in (before | point).items() if name not in self._signals.moved}
-        familiar = self.workloads.recognise(host, point) is not None
+            return 0
+        point, repeat = self.signals.place(signals), self.last_arms.get(host, arm) == arm
+        self.signals.step(before, point)
+        for name in self.signals.check(arm, None if repeat else before, point):
+            if report:
+                report("moved", {"signal": name})
+        self.last_arms[host], self.last_points[host] = arm, before | point
+        point = {name: v for name, v in (before | point).items() if name not in self.signals.moved}
+        workload = self.workloads.recognise(host, point, {n: self.signals.margin(n) for n in point})
         self.latest = self.workloads.current(host)
-        return Situation(self.latest, point, familiar)
+        return workload
 
-    def now(self, usual: float) -> float:
-        """Return what a usual value of the tuned metric comes to under the latest signals."""
-        hosts = (
-            host for host in reversed(self._before) if self.workloads.current(host) == self.latest
+    def for_host(self, host: str) -> "Context":
+        """Return a small copy that can place one host's next round."""
+        hosts = {name: own for name, own in self.workloads.hosts.items() if name == host}
+        signals, workloads = replace(self.signals, arms={}), replace(self.workloads, hosts=hosts)
+        last = {name: own for name, own in self.last_points.items() if name == host}
+        return replace(
+            copy.deepcopy(Context(signals, workloads, last_points=last)), effects=self.effects
         )
-        point = next((self._before[host][1] for host in hosts), {})
-        kept = {name: value for name, value in point.items() if name not in self._signals.moved}
-        return self.actual(TUNED, usual, Situation(self.latest, kept))
 
-    def foresee(self, host: str | None, signals: Mapping[str, float]) -> Situation:
-        """Place a round in its host's workload, and learn nothing."""
-        kept = {name: v for name, v in signals.items() if name not in self._signals.moved}
-        return Situation(self.workloads.current(host), self._signals.place(kept))
+    def learn(self, record: Record, names: Iterable[str]) -> None:
+        """Note that the record has a new round. Now and then, fit the load's effect again."""
+        if self.last_points:
+            self.refit_in -= 1
+            if self.refit_in <= 0:
+                self.refit(rounds := list(record), names)
+                self.refit_in = len(rounds) // _REFIT
 
-    def learn(self, host: str | None, arm: int, at: Situation, values: Mapping[str, float]) -> None:
-        """Learn how these metrics follow the signals."""
-        for name, value in values.items() if at.point and at.familiar else ():
-            self._slopes[name].add(f"{arm} {at.workload} {host}", at.workload, at.point, value)
+    def refit(self, rounds: Iterable[Round], names: Iterable[str]) -> None:
+        """Fit the load's effect on the tuned metric, and on those named."""
+        clean = [past for past in rounds if past.clean and past.signals and past.role != "hold"]
+        effects = {}
+        for name in (TUNED, *names) if clean else ():
+            own = [past for past in clean if past.metric(name) is not None]
+            labels: dict[tuple[int, int, str], int] = {}
+            repeats = [labels.setdefault((r.arm, r.workload, r.host), len(labels)) for r in own]
+            signals = _columns(own, {n for r in own for n in r.signals} - {*self.signals.moved})
+            effects[name] = self.effects.get(name, LoadEffect()).refitted(
+                _values(own, name), signals, np.array([r.workload for r in own]), np.array(repeats)
+            )
+        self.effects = self.effects | effects
 
-    def usual(self, name: str, value: float, at: Situation) -> float:
-        """Return what a metric would have been under its workload's usual signals."""
-        return self._shifted(name, value, at, -1)
+    def usual(self, rounds: Sequence[Round], name: str = TUNED) -> Array:
+        """Return a metric of some rounds of one workload, as if at its usual load. NaN for none."""
+        values = _values(rounds, name)
+        if (effect := self.effects.get(name)) is None or not rounds:
+            return values
+        return np.asarray(
+            effect.removed(values, _columns(rounds, effect.slopes), rounds[0].workload)
+        )
 
-    def actual(self, name: str, usual: float, at: Situation) -> float:
-        """Undo `usual`."""
-        return self._shifted(name, usual, at, 1)
+    def usual_value(self, past: Round) -> float | None:
+        """Return the tuned metric of one round, as if at the usual load."""
+        value = past.metric(TUNED)
+        return float(self.usual([past])[0]) if self.effects and value is not None else value
 
-    def _shifted(self, name: str, value: float, at: Situation, way: int) -> float:
-        known = at.point and name in self._slopes
-        return self._slopes[name].shifted(value, at.workload, at.point, way) if known else value
+    def spread(self, rounds: Sequence[Round]) -> float:
+        """Return by what share the load has moved the tuned metric over some rounds."""
+        measured, usual = _values(rounds, TUNED), self.usual(rounds)
+        known = ~np.isnan(measured)
+        size = np.abs(usual[known]).mean() if known.any() else 0.0
+        return float(np.std((measured - usual)[known]) / size) if size else 0.0
 
-    def state(self) -> State | None:
-        """Return what was learnt, or None if there has been no signal."""
-        if not self._before:
-            return None
-        state = {
-            "signals": self._signals.state(),
-            "workloads": self.workloads.state(),
-            "latest": self.latest,
-            "slopes": {name: slopes.state() for name, slopes in self._slopes.items()},
-            "before": [[host, *rest] for host, rest in self._before.items()],
+    def at_load(self, usual: Metrics, signals: Metrics, workload: int) -> dict[str, float]:
+        """Return what metrics at a workload's usual load come to under these signals."""
+        return {
+            name: float(self.effects[name].added(value, signals, workload))
+            if name in self.effects
+            else value
+            for name, value in usual.items()
         }
-        return copy.deepcopy(state)
 
-    def load(self, state: State | None) -> None:
-        """Go on from `state`."""
-        if state := copy.deepcopy(state):
-            self._signals.load(state["signals"])
-            self.workloads.load(state["workloads"])
-            self.latest = state["latest"]
-            for name, own in state["slopes"].items():
-                self._slopes[name].load(own)
-            self._before = {host: (arm, point) for host, arm, point in state["before"]}
+
+def _values(rounds: Sequence[Round], name: str) -> Array:
+    return np.array([past.metric(name) for past in rounds], dtype=float)
+
+
+def _columns(rounds: Sequence[Round], names: Iterable[str]) -> dict[str, Array]:
+    return {n: np.array([r.signals.get(n) for r in rounds], dtype=float) for n in sorted(names)}

@@ -1,116 +1,123 @@
-"""How a metric follows the signals, such as the load, within a workload.
+"""How a metric follows the context signals, such as the offered load, within a workload.
 
-Only repeats of one configuration on one host are compared, so no knob's effect can pass for it.
+It is a linear regression of the metric's logarithm on the signals' logarithms, so a power law. A
+metric with both signs is regressed as it is. Only repeats of one configuration are compared, so
+that no knob's effect can pass for the load's.
 """
 
-import math
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
+from msgspec import Struct
 
-from abob_core.learn.context.signals import Point
-from abob_core.space.datatypes import Array, State
+from abob_core.learn.context.signals import LARGEST, RANGE, Point
+from abob_core.space.datatypes import Array, Labels
 
+Columns: TypeAlias = Mapping[str, Any]
+"""Each signal's value in one round, or an array of its values in many. NaN is a missing value."""
 _RIDGE = 0.01
 """A signal must have moved by about 10% before its slope is believed."""
-_KEPT = 0.998
-"""The slopes are of about the last 500 repeats."""
-_MEMORY = 200
-"""A mean is of about so many rounds. Over fewer, a slow signal would move less than its noise."""
-_CLIP, _SETTLED = 3.0, 8
-"""After 8 repeats, none counts as more than three deviations off, which tames an incident."""
-_ARMS = 256
-"""The arms whose means are remembered."""
+_CLIP = 4.5
+"""No round counts as more than so many median errors off, which is three standard deviations."""
 
 
-@dataclass
-class _Mean:
-    point: Point = field(default_factory=dict)
-    level: float = 0.0
-    count: int = 0
+class LoadEffect(Struct, frozen=True):
+    """A fitted regression. An empty one leaves every value as it is."""
 
-    def gaps(self, point: Point) -> Point:
-        return {name: value - self.point.get(name, value) for name, value in point.items()}
+    logarithmic: bool = True
+    scales: dict[str, float] = {}
+    slopes: dict[str, float] = {}
+    centres: dict[int, Point] = {}
+    """The mean signals of each workload."""
+    offsets: dict[int, float] = {}
+    """The effect at each centre."""
 
-    def add(self, point: Point, level: float) -> None:
-        self.count = min(self.count + 1, _MEMORY)
-        for name, gap in self.gaps(point).items():
-            self.point[name] = point[name] - gap + gap / self.count
-        self.level += (level - self.level) / self.count
+    def removed(self, values: Any, signals: Columns, workload: int) -> Any:
+        """Return what a value, or an array of them, would have been at the usual load."""
+        return self._shifted(values, -self._effect(signals, workload))
 
+    def added(self, values: Any, signals: Columns, workload: int) -> Any:
+        """Undo `removed`."""
+        return self._shifted(values, self._effect(signals, workload))
 
-class Slopes:
-    """A linear regression on the metric's logarithm or, once it has had both signs, on itself."""
+    def _effect(self, signals: Columns, workload: int) -> Any:
+        effect: Any = self.offsets.get(workload, 0.0)
+        for name, centre in self.centres.get(workload, {}).items():
+            gaps = _placed(signals.get(name, np.nan), self.scales[name]) - centre
+            effect = effect + self.slopes[name] * np.where(np.isnan(gaps), 0.0, gaps)
+        return effect
 
-    _slopes: Point
-    _sums: Array
-    _repeats: int
-
-    def __init__(self, signs: list[bool] | None = None) -> None:
-        empty: State = {"slopes": {}, "sums": [[0.0]], "arms": [], "centres": [], "repeats": 0}
-        self.load({**empty, "variance": 0.0, "signs": signs or []})
-
-    def shifted(self, value: float, workload: int, point: Point, way: int) -> float:
-        """Return a value with the signals' effect taken out (`way` -1) or put in (1)."""
-        centre = self._centres.get(workload, _Mean())
-        effect = way * (centre.level + self._effect(centre.gaps(point)))
-        new = value + effect if len(self._signs) > 1 else value * math.exp(min(effect, 700))
-        return new if math.isfinite(new) else value
-
-    def _effect(self, gaps: Point) -> float:
-        return sum(self._slopes.get(name, 0.0) * gap for name, gap in gaps.items())
-
-    def add(self, key: str, workload: int, point: Point, value: float) -> None:
-        """Learn from a round. Those with the same `key` are repeats."""
-        if value and (value > 0) not in self._signs:
-            self.load(Slopes([*self._signs, value > 0]).state())
-        if len(self._signs) < 2 and not value:
-            return
-        level = value if len(self._signs) > 1 else math.log(abs(value))
-        # A new slope turns about the usual signals, so that it leaves the usual level as it was.
-        centre = self._centres.setdefault(workload, _Mean())
-        centre.add(point, centre.level + self._effect(centre.gaps(point)))
-        self._arms[key] = mean = self._arms.pop(key, _Mean())
-        if len(self._arms) > _ARMS:
-            del self._arms[next(iter(self._arms))]
-        if mean.count:
-            self._regress(mean.gaps(point), level - mean.level, mean.count / (mean.count + 1))
-        mean.add(point, level)
-
-    def _regress(self, gaps: Point, rise: float, weight: float) -> None:
-        names = list(dict.fromkeys([*self._slopes, *gaps]))
-        expected, most = self._effect(gaps), _CLIP * math.sqrt(self._variance) or math.inf
-        error = rise - expected
-        if self._repeats >= _SETTLED:
-            error = max(-most, min(error, most))
-        row = np.array([expected + error, *(gaps.get(name, 0.0) for name in names)])
+    def _shifted(self, values: Any, effect: Any) -> Any:
         with np.errstate(all="ignore"):
-            sums = np.pad(self._sums, (0, len(row) - len(self._sums)))
-            sums = _KEPT * sums + weight * np.outer(row, row)
-        if np.isfinite(sums).all():
-            self._sums, self._repeats = sums, min(self._repeats + 1, _MEMORY)
-            self._variance += (error * error - self._variance) / self._repeats
-            slopes = np.linalg.solve(sums[1:, 1:] + _RIDGE * np.eye(len(names)), sums[1:, 0])
-            self._slopes = dict(zip(names, slopes.tolist(), strict=True))
+            new = values * np.exp(effect) if self.logarithmic else values + effect
+        return np.where(np.isfinite(new), new, values)
 
-    def state(self) -> State:
-        """Return what was learnt, as plain data."""
-        return {
-            "signs": list(self._signs),
-            "slopes": dict(self._slopes),
-            "sums": self._sums.tolist(),
-            "variance": self._variance,
-            "repeats": self._repeats,
-            "arms": [[key, asdict(mean)] for key, mean in self._arms.items()],
-            "centres": [[key, asdict(mean)] for key, mean in self._centres.items()],
-        }
+    def refitted(
+        self, values: Array, signals: Columns, workloads: Labels, repeats: Labels
+    ) -> "LoadEffect":
+        """Fit the effect on some rounds. Those with the same label in `repeats` are compared.
 
-    def load(self, state: State) -> None:
-        """Go on from `state`."""
-        self._signs: list[bool] = state["signs"]
-        self._slopes = state["slopes"]
-        self._sums = np.array(state["sums"])
-        self._variance: float = state["variance"]
-        self._repeats = state["repeats"]
-        self._arms = {key: _Mean(**mean) for key, mean in state["arms"]}
-        self._centres = {key: _Mean(**mean) for key, mean in state["centres"]}
+        Each workload keeps its usual level, so a bandit sees no step when the slopes change.
+        """
+        logarithmic = bool((values >= 0).all() or (values <= 0).all())
+        used = values != 0 if logarithmic else np.ones(len(values), dtype=bool)
+        signals = {n: own[used] for n, own in signals.items() if not np.isnan(own[used]).all()}
+        if not signals:
+            return LoadEffect()
+        levels = np.log(np.abs(values[used])) if logarithmic else values
+        workloads, repeats = workloads[used], np.unique(repeats[used], return_inverse=True)[1]
+        scales = {name: _usual_size(own) for name, own in signals.items()}
+        placed = {name: _placed(own, scales[name]) for name, own in signals.items()}
+        centres, offsets = {}, {}
+        for workload in np.unique(workloads).tolist():
+            own = workloads == workload
+            known = {name: v[own & ~np.isnan(v)] for name, v in placed.items()}
+            centres[workload] = {name: float(v.mean()) for name, v in known.items() if len(v)}
+            if logarithmic == self.logarithmic:
+                before = self._effect({name: v[own] for name, v in signals.items()}, workload)
+                offsets[workload] = float(np.mean(before))
+        moves = np.column_stack([_about_mean(own, repeats) for own in placed.values()])
+        slopes = dict(zip(signals, _slopes(moves, levels, repeats).tolist(), strict=True))
+        return LoadEffect(logarithmic, scales, slopes, centres, offsets)
+
+
+def without_load(
+    values: Array, signals: Mapping[str, Array], arms: Labels, workloads: Labels
+) -> Array:
+    """Return what some rounds would have measured under the mean signals of their workloads."""
+    repeats = arms * (int(workloads.max()) + 1) + workloads
+    effect, usual = LoadEffect().refitted(values, signals, workloads, repeats), values.copy()
+    for workload in effect.centres:
+        own = workloads == workload
+        usual[own] = effect.removed(values[own], {n: v[own] for n, v in signals.items()}, workload)
+    return usual
+
+
+def _slopes(moves: Array, levels: Array, repeats: Labels) -> Array:
+    """Regress twice. The second time, the outliers of the first are pulled in."""
+    normal = moves.T @ moves + _RIDGE * np.eye(moves.shape[1])
+    with np.errstate(all="ignore"):
+        rises = _about_mean(levels, repeats)
+        expected = moves @ np.linalg.solve(normal, moves.T @ rises)
+        errors, repeated = rises - expected, np.bincount(repeats)[repeats] > 1
+        most = _CLIP * np.median(np.abs(errors[repeated])) if repeated.any() else 0.0
+        slopes = np.linalg.solve(normal, moves.T @ (expected + np.clip(errors, -most, most)))
+    return np.where(np.isfinite(slopes), slopes, 0.0)
+
+
+def _usual_size(signal: Array) -> float:
+    sizes = np.abs(signal[~np.isnan(signal) & (signal != 0)])
+    return float(np.median(sizes)) if len(sizes) else 1.0
+
+
+def _placed(signal: Any, scale: float) -> Any:
+    with np.errstate(over="ignore"):
+        return np.arcsinh(RANGE * np.clip(np.divide(signal, scale), -LARGEST, LARGEST))
+
+
+def _about_mean(values: Array, groups: Labels) -> Array:
+    """Return each value less its group's mean, and 0 for one that is missing."""
+    known = ~np.isnan(values)
+    sums, counts = np.bincount(groups, np.where(known, values, 0)), np.bincount(groups, known)
+    return np.where(known, values - (sums / np.maximum(counts, 1))[groups], 0)

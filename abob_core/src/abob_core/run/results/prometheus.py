@@ -13,7 +13,7 @@ from prometheus_client.registry import Collector
 
 from abob_core.errors import AbobError
 from abob_core.job.job import Job
-from abob_core.learn.observation import Outcome
+from abob_core.learn.trials import Outcome
 from abob_core.run.results.status import OFF_HOURS, Phase, Status
 from abob_core.space.notation import format_value
 from abob_core.space.values import is_number

@@ -1,4 +1,4 @@
-"""Tells how a run stands: to its log, to a display, and to monitoring."""
+"""Publishes the status of a run: to its log, to a display, and to Prometheus."""
 
 import time
 from collections.abc import Callable, Mapping
@@ -40,12 +40,12 @@ class Progress:
 
 
 class StatusPublisher:
-    """`survey` works out the dear part of a status, and `show` passes a status to a display."""
+    """`compute` works out the expensive fields of a status, and `show` passes it to a display."""
 
     def __init__(
-        self, writer: RunWriter, survey: Callable[[], Status], show: Callable[[Status], None]
+        self, writer: RunWriter, compute: Callable[[], Status], show: Callable[[Status], None]
     ) -> None:
-        self._writer, self._survey, self._show = writer, survey, show
+        self._writer, self._compute, self._show = writer, compute, show
         self._exporter: Exporter | None = None
         self._due = 0.0
         self.status: Status | None = None
@@ -64,7 +64,7 @@ class StatusPublisher:
         same = last is not None and (last.state, last.reason) == (state, reason)
         if same and not due and self._exporter is None:
             return
-        known = self._survey() if due or last is None else last
+        known = self._compute() if due or last is None else last
         cheap["outcomes"] = dict(cheap["outcomes"])
         self.status = replace(known, state=state, reason=reason, time=time.time(), **cheap)
         if self._exporter is not None:

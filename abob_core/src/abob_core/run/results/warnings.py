@@ -5,8 +5,8 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from abob_core.learn.observation import BASELINE, Observation, Role
-from abob_core.learn.trials import Trial
+from abob_core.learn.rounds import Round
+from abob_core.learn.trials import BASELINE
 from abob_core.run.session.budget import Budget
 from abob_core.space.notation import show_config
 from abob_core.space.space import Space
@@ -19,7 +19,7 @@ _log = logging.getLogger("abob")
 
 
 class RoundWarnings:
-    """Is shown every round."""
+    """Watches every round and every event of one process."""
 
     def __init__(self) -> None:
         self._said: set[str] = set()
@@ -63,10 +63,10 @@ class RoundWarnings:
         self._said.add(subject)
         return first
 
-    def watch(self, trial: Trial, seen: Observation, role: Role | None) -> None:
+    def watch(self, seen: Round) -> None:
         """Warn of the first breach, failure or miss, and of a metric that never varies."""
-        if seen.bad and role not in ("control", "hold"):
-            whose = "the baseline itself" if trial.arm == BASELINE else "a configuration"
+        if seen.bad and seen.role not in ("control", "hold"):
+            whose = "the baseline itself" if seen.arm == BASELINE else "a configuration"
             what = {"breach": "breaches a guard", "refused": "failed"}.get(seen.outcome)
             headline = f"{whose} {what}" if what else "a measurement is missing"
             if self._first(headline):
@@ -74,7 +74,7 @@ class RoundWarnings:
                 _log.warning("%s%s: %s", headline, where, seen.detail)
         if self._values is not None and seen.value is not None:
             self._values.append(seen.value)
-            self._arms.add(trial.arm)
+            self._arms.add(seen.arm)
             if seen.value != self._values[0]:
                 self._values = None
             elif len(self._values) >= _FLAT_ROUNDS:

@@ -11,22 +11,24 @@ from typing import Any, Self
 from abob_core.errors import AbobError
 from abob_core.job.job import Job
 from abob_core.learn.confirm.gain import Gain
-from abob_core.learn.observation import BASELINE, CHECK, Observation, Role
 from abob_core.learn.planner import Planner
-from abob_core.learn.trials import Estimate, Trial
+from abob_core.learn.rounds import Kind, Round
+from abob_core.learn.trials import Estimate, Observation, Trial
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import Metric
 from abob_core.run.results.publisher import Progress, StatusPublisher
-from abob_core.run.results.status import OFF_HOURS, Phase, Status, standing, status_of
+from abob_core.run.results.status import OFF_HOURS, Phase, Status, status_of
 from abob_core.run.results.warnings import RoundWarnings
 from abob_core.run.session.budget import Budget
-from abob_core.run.session.catching_up import amended_planner, load_planner
+from abob_core.run.session.catching_up import load_planner
 from abob_core.run.session.clock import Clock
 from abob_core.run.session.new_run import create_run
+from abob_core.run.session.policy import checked_policy
 from abob_core.run.session.recorder import Recorder
 from abob_core.runlog.folders import state_folder
 from abob_core.runlog.reader import RunLog
-from abob_core.runlog.schema import Kind, reading
+from abob_core.runlog.record import latest_rounds
+from abob_core.runlog.schema import reading
 from abob_core.runlog.writer import RunWriter
 from abob_core.safety.transaction import Interference
 from abob_core.space.datatypes import State
@@ -45,7 +47,7 @@ class TooManyFailures(AbobError):
         self.streak = streak
 
 
-def _in_force(trial: Trial, seen: Observation) -> Config | None:
+def _in_force(trial: Trial, seen: Round) -> Config | None:
     """Return what a lone system has after a round, unless the write may have failed."""
     return None if seen.host or seen.outcome in ("refused", "discarded") else trial.config
 
@@ -60,22 +62,22 @@ class Session:
         self.job = job
         self.planner = planner
         self.run_dir = writer.folder
-        self.space = planner.tuner.space
+        self.space = planner.space
         self.baseline = planner.baseline
         self.driver: State | None = log.fact("driver", required=False)
         """If a plugin's command runs the rounds: its name as `command`, and its own settings."""
         self.metric = log.metrics[0] if planner.steps else Metric(**log.fact("metrics")[0])
         self.simulated: bool = log.fact("simulated")
         self.budget = Budget(**log.fact("budget"))
-        self._writer, self._recorder = writer, Recorder(writer, log, planner.tuner)
+        self._writer, self._recorder = writer, Recorder(writer, log, planner)
         window = log.fact("window", required=False) or 0.0
         self.clock = Clock(self._recorder.elapsed, window + job.settle)
-        self._publisher = StatusPublisher(writer, self._survey, self._show)
+        self._publisher = StatusPublisher(writer, self._full_status, self._show)
         self._warnings = RoundWarnings()
         self._closing: Gain | None = None
         self._best: Estimate | None = None
         self._started = False
-        self._restarts = planner.restarts.total
+        self._restarts = planner.restarts()
 
     @classmethod
     def create(
@@ -154,10 +156,21 @@ class Session:
         """Go on with other values of some of the job's fields, for good."""
         job = replace(self.job, **changes)
         with RunLog(self.run_dir, check=False) as log:
-            self.planner = amended_planner(self.planner, job, log)
+            self._follow(job, log)
             stored = log.job | {name: job.settings()[name] for name in changes}
-        self.job = job
         self.checkpoint(job=stored)
+
+    def keep_best(self) -> None:
+        """Add `keep` to the job, for this time only."""
+        with RunLog(self.run_dir, check=False) as log:
+            self._follow(replace(self.job, keep=True), log)
+
+    def _follow(self, job: Job, log: RunLog) -> None:
+        policy = checked_policy(
+            job, self.space, self.baseline, log.fact("settings"), self.simulated
+        )
+        self.planner.amend(policy, lambda: latest_rounds(log, policy.signals))
+        self.job = job
 
     def start(self, steps: int | None = None, duration: float | None = None) -> None:
         """Start the clock, now that set-up is over. A limit given here counts from now."""
@@ -165,7 +178,7 @@ class Session:
             self._blame_for_outage(*fatal)
         self._writer.end_all()
         self.planner.restored()
-        self._restarts = self.planner.restarts.total
+        self._restarts = self.planner.restarts()
         self._started, elapsed, done = True, self._recorder.elapsed, self.planner.steps
         self.clock.start()
         if steps is not None or duration is not None:
@@ -179,12 +192,12 @@ class Session:
         self._warnings.check_time(self.budget, self.planner.closing_rounds, self.clock.length)
 
     def _blame_for_outage(self, number: int | None, arm: int, reason: str) -> None:
-        seen = Observation("refused", detail=reason, down=True)
         if number in self.planner.waiting:
+            seen = Observation("refused", detail=reason, down=True)
             with contextlib.suppress(TooManyFailures):
                 self.tell(self.planner.pending(number or 0), seen, certain=True)
         else:
-            self.planner.blame_outside_steps(arm, seen)
+            self.planner.went_down(arm, reason)
 
     def done(self) -> bool:
         """Say whether the budget allows no further trial."""
@@ -194,7 +207,7 @@ class Session:
     @property
     def _closing_rounds(self) -> int:
         """The time that the confirmation and its restarts will take, in rounds."""
-        outages = self.planner.restarts.reserve * self.clock.outage
+        outages = self.planner.reserved_restarts * self.clock.outage
         return self.planner.closing_rounds + math.ceil(outages / (self.clock.length or 1))
 
     @property
@@ -207,15 +220,13 @@ class Session:
         if not self.planner.asked:
             # The checks before the first trial count, and are not gone through again.
             self.checkpoint()
-        return self.planner.next_trial(host, self.resting)
+        return self.planner.ask(host, self.resting)
 
     def begin(self, trial: Trial, host: str | None = None) -> None:
         """Put a trial in the log. Call it before the trial is applied."""
         self.clock.began(host)
         if not self.simulated:
-            self._recorder.begin(
-                trial, self.planner.role(trial.id), host, self.planner.risky(trial)
-            )
+            self._recorder.begin(trial, host)
             self._publisher.applied(None if host else trial.config)
 
     def tell(self, trial: Trial, observation: Observation, certain: bool = False) -> None:
@@ -225,24 +236,20 @@ class Session:
         """
         if observation.late:
             return
-        seen, role, workload, stop = self.planner.tell(trial.id, observation, certain)
-        step: Kind = "baseline" if trial.arm == BASELINE else "tune"
-        kind: Kind = "check" if trial.id == CHECK else step
-        restarted = self.planner.restarts.total != self._restarts
-        self._queue(kind, trial, seen, role, workload)
-        hold = self.planner.referee.blame.holds.get(seen.host)
-        overdue = self.held_too_long(seen.host, hold.reason if hold and role != "rest" else None)
-        self.announce(applied=_in_force(trial, seen))
+        new, hold, stop = self.planner.tell(trial.id, observation, certain)
+        restarted = self._queue(trial, new)
+        stop = stop or self.held_too_long(observation.host, hold if new.role != "rest" else None)
+        self.announce(applied=_in_force(trial, new))
         # The log does not say enough of these rounds to go through them again.
-        unusual = certain or restarted or (seen.down and (role != "hold" or seen.host))
-        if leaves := (stop or overdue) and seen.host:
-            self.planner.referee.release(seen.host)
+        unusual = certain or restarted or (new.down and (new.role != "hold" or new.host))
+        if leaves := stop and new.host:
+            self.planner.release(new.host)
         if unusual or leaves or self._recorder.checkpoint_due:
             self.checkpoint()
         else:
             self._recorder.commit()
-        if reason := stop or overdue:
-            raise TooManyFailures(reason, self.run_dir)
+        if stop:
+            raise TooManyFailures(stop, self.run_dir)
 
     def held_too_long(self, host: str | None, reason: str | None) -> str | None:
         """Note why a host holds, if it does. Return why it must stop, if it must."""
@@ -255,30 +262,29 @@ class Session:
         self._writer.add_event(self.planner.steps, time.time(), kind, details)
         self._writer.commit()
 
-    def record(self, kind: Kind, trial: Trial, seen: Observation, hold: str | None = None) -> None:
-        """Add a round that is no step to the log. `hold` is why it was held, if it was."""
-        workload = self.planner.tuner.context.latest if self.planner.policy.signals else None
-        self._queue(kind, trial, seen, "hold" if hold else None, workload)
-        state: Phase = "holding" if hold else "confirming" if kind == "confirm" else "exploring"
-        self._announce(state, hold, applied=_in_force(trial, seen))
-        self._recorder.commit()
-
-    def _queue(
-        self, kind: Kind, trial: Trial, seen: Observation, role: Role | None, workload: int | None
-    ) -> None:
-        self._recorder.add_round(
-            kind, trial, seen, role, workload, self.planner.asked, self.elapsed
+    def record(self, kind: Kind, trial: Trial, seen: Observation, hold: str | None = None) -> Round:
+        """Log a round that is no step, and return it. `hold` is why it was held, if it was."""
+        self._queue(
+            trial, new := self.planner.note(kind, trial.arm, seen, "hold" if hold else None)
         )
-        self._log_events()
-        self._warnings.watch(trial, seen, role)
-        before, self._restarts = self._restarts, self.planner.restarts.total
-        self.clock.ended(seen.host, seen.value is not None, restarted=self._restarts != before)
-        if self.planner.steps == self.budget.first_step + 1 and seen.host is None:
-            self._warnings.check_time(self.budget, self.planner.closing_rounds, self.clock.length)
+        state: Phase = "holding" if hold else "confirming" if kind == "confirm" else "exploring"
+        self._announce(state, hold, applied=_in_force(trial, new))
+        self._recorder.commit()
+        return new
 
-    def _log_events(self) -> None:
-        for kind, details in self.planner.tuner.events():
-            self._recorder.add_event(self.planner.steps, kind, details)
+    def _queue(self, trial: Trial, new: Round) -> bool:
+        """Queue a round for the log, and say whether it took a restart."""
+        self._recorder.add_round(trial, new, self.elapsed)
+        self._log_news()
+        self._warnings.watch(new)
+        before, self._restarts = self._restarts, self.planner.restarts()
+        self.clock.ended(new.host or None, new.value is not None, self._restarts != before)
+        if self.planner.steps == self.budget.first_step + 1 and not new.host:
+            self._warnings.check_time(self.budget, self.planner.closing_rounds, self.clock.length)
+        return self._restarts != before
+
+    def _log_news(self) -> None:
+        for kind, details in self._recorder.add_news():
             self._warnings.announce(kind, details, self.space)
 
     def checkpoint(self, **facts: Any) -> None:
@@ -286,10 +292,9 @@ class Session:
         # Only here does the clock reach the learner, so the rounds that follow replay exactly.
         planner, clock = self.planner, self.clock
         left = self.budget.left(planner.asked, clock.elapsed, self._closing_rounds, clock.length)
-        planner.expect(left)
-        planner.proving = bool(planner.closing_rounds and (self.budget.endless or self.job.hours))
-        self._log_events()
-        self._recorder.checkpoint(planner.state, facts)
+        planner.expect(left, proving=self.budget.endless or bool(self.job.hours))
+        self._log_news()
+        self._recorder.checkpoint(facts)
 
     def announce(self, **known: Any) -> None:
         """Say how the steps stand."""
@@ -304,13 +309,11 @@ class Session:
     def _announce(self, state: Phase, reason: str | None, **known: Any) -> None:
         planner = self.planner
         self._publisher.monitor(self.job)
-        self._publisher.tell(
-            state, reason, steps=planner.steps, outcomes=planner.tally.outcomes, **known
-        )
+        self._publisher.tell(state, reason, steps=planner.steps, outcomes=planner.outcomes, **known)
 
-    def _survey(self) -> Status:
-        self._best, gain = standing(self.planner, self._closing)
-        return status_of(self.planner, self.metric, self.run_dir, self._best, gain)
+    def _full_status(self) -> Status:
+        self._best = (snapshot := self.planner.snapshot(self._closing)).best
+        return status_of(self.planner, snapshot, self.metric, self.run_dir)
 
     def _show(self, status: Status) -> None:
         if self.progress is not None and status.state not in ("finished", "stopped"):

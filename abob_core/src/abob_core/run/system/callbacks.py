@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from abob_core.errors import AbobError
-from abob_core.learn.trials import check_baseline
+from abob_core.learn.domain import check_baseline
 from abob_core.space.knobs import Knob
 from abob_core.space.space import Space
 from abob_core.space.values import Config

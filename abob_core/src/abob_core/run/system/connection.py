@@ -92,7 +92,7 @@ class Connection:
         return [tuned, *(metric for metric in known if metric.name != name)]
 
     def judge(self) -> MetricReader:
-        """Return a judge for the tuned metric and the job's guards."""
+        """Return what turns a reading into an observation, by the job's metric and guards."""
         job = self.job
         return MetricReader(self.metrics[0].name, job.guards, signal_names(job.context), job.derive)
 

@@ -7,8 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from abob_core.errors import NoMeasurement, Refused, SystemDown
-from abob_core.learn.observation import Observation
-from abob_core.learn.trials import Trial
+from abob_core.learn.trials import BASELINE, Observation, Trial
 from abob_core.plugin.system_protocols import FollowsKnobs, RewardSource
 from abob_core.run.system.metric_reader import MetricReader
 from abob_core.safety.signals import Interrupts
@@ -22,8 +21,9 @@ _BACKOFF, _LONGEST_BACKOFF = 0.005, 60.0
 
 @dataclass
 class LiveSystem:
-    """Applies and measures. After a breach or a refusal it steps back at once.
+    """Applies and measures. After a breach or a refusal, it steps back at once.
 
+    It steps back to the last configuration that was seen to keep every guard, or to the baseline.
     That undoes a restart which the round itself made, but makes no other: those are the planner's.
     """
 
@@ -37,7 +37,7 @@ class LiveSystem:
     """The knobs whose change restarts the system."""
 
     def __post_init__(self) -> None:
-        self._config: Config = {}
+        self._trial = Trial(0, {}, BASELINE, 1.0)
         self._effective: Config | None = None
         self._safe: Config | None = None
         self._follower = self.source if isinstance(self.source, FollowsKnobs) else None
@@ -59,7 +59,7 @@ class LiveSystem:
 
     def apply(self, trial: Trial) -> None:
         """Write the trial's configuration, and read it back."""
-        self._config, self._began = trial.config, time.monotonic()
+        self._trial, self._began = trial, time.monotonic()
         home = self._boot_of(trial.config) == self._boot_of(self.baseline)
         self._boot_before = self._boot_of(self.baseline) if home else self._boot
         try:
@@ -93,16 +93,16 @@ class LiveSystem:
                 self._step_back()
             raise
         self.custody.verify()
-        observation = self.judge(reading, self._effective)
+        observation = self.judge(reading, self._effective, self._trial.reference)
         if observation.outcome == "breach":
             self._step_back()
         elif observation.outcome == "ok":
-            self._safe = self._config
+            self._safe = self._trial.config if observation.judged else None
         return observation
 
     def _reading(self) -> Mapping[str, float]:
         if self._follower is not None:
-            self._follower.follow({**self.baseline, **(self._effective or self._config)})
+            self._follower.follow({**self.baseline, **(self._effective or self._trial.config)})
         if self._cold:
             self._cold = False
             # Empty caches and returning clients would tell against any change. It must be a
@@ -138,7 +138,7 @@ class LiveSystem:
 
     def _step_back(self) -> None:
         # What was safe before two bad rounds in a row says little about now.
-        if self._safe == self._config or (self._trouble is not None and self.baseline):
+        if self._safe == self._trial.config or (self._trouble is not None and self.baseline):
             self._safe = None
         if not (self._safe or self.baseline):
             return

@@ -1,14 +1,14 @@
-"""Turns what a reward source returned into an observation, by the metric and the guards."""
+"""Turns what a reward source returned into an observation."""
 
 import logging
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from abob_core.errors import AbobError, unknown
 from abob_core.job.derived import Derivation, Derived
-from abob_core.job.guards import Guard
-from abob_core.learn.observation import Observation
+from abob_core.learn.guards import Guard, verdict
+from abob_core.learn.trials import Metrics, Observation
 from abob_core.space.values import Config
 
 _PATIENCE = 3
@@ -19,7 +19,7 @@ class Misnamed(AbobError):
 
 
 class MetricReader:
-    """Picks out the tuned metric, and checks the guards. With no name, there must be one metric."""
+    """Picks out the tuned metric. If that has no name, the source must report just one."""
 
     def __init__(
         self,
@@ -54,8 +54,16 @@ class MetricReader:
                 raise Misnamed(str(unknown("metric", name, names)))
         self._names_checked = True
 
-    def __call__(self, reading: Any, effective: Config | None = None) -> Observation:
-        """Judge a number, or metrics by name. One that is not finite is missing."""
+    def __call__(
+        self,
+        reading: Any,
+        effective: Config | None = None,
+        reference: Callable[[Metrics], Metrics] | None = None,
+    ) -> Observation:
+        """Read a number, or metrics by name, and get the guards' verdict on them.
+
+        A metric that is not finite is missing. `reference` is that of the trial.
+        """
         own = self._metric and all(derived.name != self._metric for derived in self._derive)
         named = (
             reading if isinstance(reading, Mapping) else {self._metric if own else "value": reading}
@@ -72,13 +80,13 @@ class MetricReader:
             metrics = {self._metric: value, **metrics}
         if self._unseen and value is not None:
             self._watch_signals(named)
-        if breaches := [text for guard in self._guards if (text := guard.breach(metrics))]:
-            return Observation("breach", value, metrics, "; ".join(breaches), effective)
+        seen = Observation("ok", value, metrics, "", effective, judged=not self._guards)
+        seen = verdict(self._guards, seen, reference)
         for name in (self._metric, *(guard.metric for guard in self._guards)):
-            if name not in metrics:
+            if name not in metrics and seen.outcome == "ok":
                 detail = f"{name or 'the metric'} was {named.get(name)!r}, not a finite number"
                 return Observation("missing", None, metrics, detail, effective)
-        return Observation("ok", value, metrics, "", effective)
+        return seen
 
     def _watch_signals(self, named: Mapping[str, Any]) -> None:
         """A signal may be missing at times, so one that is never there gets only a warning."""

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from abob_core.learn.observation import Observation
-from abob_core.learn.trials import Trial
+from abob_core.learn.trials import Observation, Trial
 from abob_core.plugin.system_protocols import Regret, Simulation
 from abob_core.run.system.metric_reader import MetricReader
 from abob_core.runlog.reader import RunLog
@@ -15,9 +14,9 @@ _CURVE_POINTS = 200
 class SimulatedSystem:
     """Looks each trial up, with no wait."""
 
-    def __init__(self, simulation: Simulation, judge: MetricReader) -> None:
+    def __init__(self, simulation: Simulation, read: MetricReader) -> None:
         self._simulation = simulation
-        self._judge = judge
+        self._read = read
         self._arm = self._step = 0
 
     def apply(self, trial: Trial) -> None:
@@ -29,7 +28,7 @@ class SimulatedSystem:
 
     def measure(self) -> Observation:
         """Sample the arm."""
-        return self._judge(self._simulation.sample(self._arm, self._step))
+        return self._read(self._simulation.sample(self._arm, self._step))
 
 
 def regret_curve(simulation: Simulation, log: RunLog) -> list[tuple[int, Regret]]:

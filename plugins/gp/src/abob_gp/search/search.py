@@ -57,9 +57,7 @@ class Search(Follower[SearchModel]):
         self._undoing = False
 
     def _pick(self, allowed: Mask | None) -> int:
-        domain, agenda = self._domain, self._agenda
-        if allowed is not None and not domain.open and allowed.sum() == 1:
-            return int(allowed.argmax())
+        agenda = self._agenda
         opening = agenda.asked < _OPENING
         arm = self._first(self._axes.origin[None], allowed) if opening else self._check(allowed)
         if arm is not None:

@@ -13,13 +13,16 @@ STEPS = "kind IN ('tune', 'baseline')"
 OK, BREACH, REFUSED, MISSING, DISCARDED = range(5)
 CHOSEN, CONTROL, HOLD, REST, DUTY = range(5)
 """The roles. `DUTY` is a reference or a proof, which measures its configuration fairly."""
+INCIDENT, STRAY = 1, 2
+"""The findings that the report needs."""
 _COLUMNS = f"""
 coalesce(arm, {BASELINE}), time, coalesce(workload, 0),
 CASE WHEN outcome IN ('ok', 'breach') THEN coalesce(told, value) END,
 CASE outcome WHEN 'ok' THEN {OK} WHEN 'breach' THEN {BREACH} WHEN 'refused' THEN {REFUSED}
     WHEN 'missing' THEN {MISSING} ELSE {DISCARDED} END,
 CASE coalesce(role, '') WHEN '' THEN {CHOSEN} WHEN 'control' THEN {CONTROL} WHEN 'hold' THEN {HOLD}
-    WHEN 'rest' THEN {REST} ELSE {DUTY} END
+    WHEN 'rest' THEN {REST} ELSE {DUTY} END,
+CASE finding WHEN 'incident' THEN {INCIDENT} WHEN 'stray' THEN {STRAY} ELSE 0 END
 """
 _ROW = np.dtype(
     [
@@ -29,6 +32,7 @@ _ROW = np.dtype(
         ("value", float),
         ("outcome", np.int8),
         ("role", np.int8),
+        ("finding", np.int8),
     ]
 )
 _LARGEST = 1e290
@@ -47,6 +51,7 @@ class Rounds:
     """The metric, scaled for the host in a fleet. NaN where there is none."""
     outcomes: Labels
     roles: Labels
+    findings: Labels
     hosts: Labels
     signals: dict[str, Array]
     """The context signals that do not follow the knobs. NaN where one is missing."""
@@ -56,16 +61,10 @@ class Rounds:
         """Which rounds breached a guard, failed or gave no measurement."""
         return np.isin(self.outcomes, (BREACH, REFUSED, MISSING))
 
-    @cached_property
+    @property
     def blameless(self) -> Mask:
-        """Which bad rounds were nobody's fault, as a known good configuration did no better."""
-        bad, checks = self.bad, np.isin(self.roles, (CONTROL, HOLD))
-        found: Mask = bad & checks
-        for host in np.unique(self.hosts[found]):
-            own = np.flatnonzero((self.hosts == host) & (self.outcomes != DISCARDED))
-            suspects, verdicts = own[(bad & ~checks)[own]], own[(checks | ~bad)[own]]
-            suspects = suspects[suspects < verdicts[-1]]
-            found[suspects] = bad[verdicts[np.searchsorted(verdicts, suspects)]]
+        """Which bad rounds were part of an incident, and so nobody's fault."""
+        found: Mask = self.findings == INCIDENT
         return found
 
     @cached_property
@@ -103,6 +102,7 @@ def read_rounds(log: RunLog) -> Rounds:
         np.clip(rows["value"], -_LARGEST, _LARGEST),
         rows["outcome"].copy(),
         rows["role"].copy(),
+        rows["finding"].copy(),
         hosts,
         {name: signal(name) for name in named},
     )

@@ -1,0 +1,95 @@
+"""What the baseline is worth: the median of its latest rounds, corrected for the load."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import median
+
+from abob_core.learn.context.context import Context
+from abob_core.learn.guards import Guard, breaches
+from abob_core.learn.rounds import BASELINE_ROUNDS, TUNED, Record, Round
+from abob_core.learn.trials import BASELINE, Metrics
+
+_FIGURES = 3
+"""A guard goes by so many baseline rounds. Their median ignores one that is wild."""
+_FRESH, _OLDEST = 30, 100
+"""The baseline is run again after 30 of a host's rounds, and a round older than 100 is dropped."""
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The baseline's figures for one trial. It travels with the trial to the host."""
+
+    context: Context
+    host: str
+    signals: Sequence[str]
+    last_signals: Metrics
+    figures: Sequence[Metrics]
+    """For each workload, the guarded metrics at its usual load."""
+
+    def __call__(self, metrics: Metrics) -> Metrics:
+        """Return what the baseline would have measured in place of a round, as far as is known."""
+        signals = {name: metrics[name] for name in self.signals if name in metrics}
+        workload = self.context.for_host(self.host).place(self.host, BASELINE, signals, None)
+        if workload is None or workload >= len(self.figures):
+            return {}
+        return self.context.at_load(
+            self.figures[workload], {**self.last_signals, **signals}, workload
+        )
+
+
+class Baseline:
+    """Reads the baseline's worth from the record. Each host and workload has its own figures."""
+
+    def __init__(self, record: Record, context: Context, guards: Sequence[Guard]) -> None:
+        self._record, self._context = record, context
+        self._guards = [guard for guard in guards if guard.relative]
+        self.guarded = list(dict.fromkeys(guard.metric for guard in self._guards))
+        """The metrics that a guard compares with the baseline's."""
+
+    def value(self, workload: int) -> float | None:
+        """Return its tuned metric at the usual load, over all hosts."""
+        own = [r for r in self._record.trials(workload) if r.arm == BASELINE and r.clean]
+        return median(self._context.usual(own[-BASELINE_ROUNDS:], TUNED).tolist()) if own else None
+
+    def figures(self, host: str, workload: int) -> dict[str, float]:
+        """Return its guarded metrics at the usual load, or nothing if they are not known.
+
+        If the baseline breaches a guard against its own earlier rounds, those no longer count.
+        """
+        rounds = self._rounds(host, workload)
+        columns = {name: self._context.usual(rounds, name).tolist() for name in self.guarded}
+        kept: list[int] = []
+        figures: dict[str, float] = {}
+        for place, past in enumerate(rounds):
+            if breaches(self._guards, {n: own[place] for n, own in columns.items()}, figures):
+                kept = []
+            kept = [k for k in kept[1 - _FIGURES :] if rounds[k].turn > past.turn - _OLDEST]
+            kept.append(place)
+            figures = {name: median(own[k] for k in kept) for name, own in columns.items()}
+        return figures
+
+    def beside(self, past: Round) -> dict[str, float]:
+        """Return its guarded metrics on a round's host, under that round's load."""
+        if past.arm == BASELINE and past.harmful:
+            return {}
+        figures = self.figures(past.host, past.workload)
+        return self._context.at_load(figures, past.signals, past.workload)
+
+    def reference(self, host: str, arm: int) -> Reference | None:
+        """Return the figures for a host's next trial. The baseline is not compared with itself."""
+        if not self.guarded or arm == BASELINE:
+            return None
+        figures = [self.figures(host, n) for n in range(len(self._context.workloads.boxes))]
+        signals, last = list(self._record.signals or ()), self._record.last_signals.get(host, {})
+        return Reference(self._context.for_host(host), host, signals, last, figures)
+
+    def is_due(self, host: str, workload: int, costly: bool) -> bool:
+        """Say whether it must be run for the guards. If that is `costly`, old figures will do."""
+        if not (rounds := self._rounds(host, workload)):
+            return bool(self.guarded)
+        return not costly and rounds[-1].turn <= self._record.turns[host] - _FRESH
+
+    def _rounds(self, host: str, workload: int) -> list[Round]:
+        rounds = self._record.baseline_rounds(host, workload) if self.guarded else ()
+        sound = (past for past in rounds if past.finding not in ("stray", "incident"))
+        return [past for past in sound if all(name in past.metrics for name in self.guarded)]

@@ -1,0 +1,1 @@
+"""Tells a harmful configuration from an incident that hits every configuration alike."""

@@ -1,0 +1,173 @@
+"""The record: the rounds as they were measured. Every estimate is worked out from it."""
+
+from collections import defaultdict, deque
+from collections.abc import Collection, Iterator, Sequence
+from itertools import chain
+from statistics import mean
+from typing import Literal, TypeAlias
+
+from msgspec import Struct
+
+from abob_core.learn.trials import BAD, BASELINE, HARMFUL, Metrics, Outcome
+from abob_core.space.datatypes import State
+from abob_core.space.values import Config
+
+LONE = ""
+"""The host's name in a run that is not a fleet's."""
+TUNED = ""
+"""Stands for the name of the tuned metric."""
+TRIALS, RECENT, BASELINE_ROUNDS = 4096, 512, 7
+"""The record keeps so many trials of each workload, so many of the latest rounds of any kind, and
+so many baseline rounds of each host in each workload. Older rounds are only in the run log."""
+_MEAN_ROUNDS = 50
+
+Kind: TypeAlias = Literal["tune", "baseline", "check", "confirm"]
+Role: TypeAlias = Literal["control", "hold", "rest", "reference", "proof"]
+"""Why the planner ran a round that neither the bandit nor chance chose: to see who is at fault, to
+sit out an incident, because it is outside the hours, to measure the baseline for a guard, or to
+confirm a gain as the run goes."""
+Finding: TypeAlias = Literal["fault", "incident", "stray"]
+"""What the planner found of a round. It was its configuration's fault, or it was part of an
+incident, or it cannot be compared with others: its signals fit no workload, or a guard had no
+figure of the baseline to go by."""
+TEACHING_ROLES = (None, "reference", "proof")
+
+
+class Round(Struct, omit_defaults=True, gc=False):
+    """One round. The baseline always has the arm `BASELINE`, whoever chose it."""
+
+    arm: int
+    outcome: Outcome = "ok"
+    value: float | None = None
+    metrics: Metrics = {}
+    detail: str = ""
+    effective: Config | None = None
+    told: float | None = None
+    host: str = LONE
+    down: bool = False
+    kind: Kind = "tune"
+    role: Role | None = None
+    workload: int = 0
+    finding: Finding | None = None
+    id: int = 0
+    """Its number in the run, from 1. The record sets this and the fields below."""
+    turn: int = 0
+    """How many rounds its host had measured by then."""
+    signals: Metrics = {}
+    """Its context signals. One that was missing is taken to be as it last was."""
+
+    @property
+    def bad(self) -> bool:
+        """Whether it was harmful, or gave no measurement."""
+        return self.outcome in BAD
+
+    @property
+    def harmful(self) -> bool:
+        """Whether it breached a guard, was refused or broke the system."""
+        return self.outcome in HARMFUL
+
+    @property
+    def is_step(self) -> bool:
+        """Whether it counts as a step, which a check or a round of the confirmation does not."""
+        return self.kind in ("tune", "baseline")
+
+    @property
+    def is_trial(self) -> bool:
+        """Whether it was a step that was run to measure its configuration."""
+        return self.is_step and self.role in TEACHING_ROLES
+
+    @property
+    def clean(self) -> bool:
+        """Whether it kept the guards, and can be compared with other rounds."""
+        return self.outcome == "ok" and self.finding is None
+
+    @property
+    def teaches(self) -> bool:
+        """Whether it says something of its configuration, good or bad."""
+        return self.clean or self.finding == "fault"
+
+    def metric(self, name: str) -> float | None:
+        """Return one of its metrics. In a fleet, the tuned one is adjusted for the host's speed."""
+        if name != TUNED:
+            return self.metrics.get(name)
+        return self.value if self.told is None else self.told
+
+
+class Record:
+    """The latest rounds of a run. `signals` names the context signals, or with None all metrics."""
+
+    def __init__(self, signals: Collection[str] | None) -> None:
+        self.signals = signals
+        self.count = 0
+        """The rounds so far, including those that are no longer kept."""
+        self.turns: dict[str, int] = {}
+        """How many rounds each host has measured."""
+        self.recent: deque[Round] = deque(maxlen=RECENT)
+        self._trials: defaultdict[int, deque[Round]] = defaultdict(lambda: deque(maxlen=TRIALS))
+        self._baseline: defaultdict[tuple[str, int], deque[Round]]
+        self._baseline = defaultdict(lambda: deque(maxlen=BASELINE_ROUNDS))
+        self.last_signals: dict[str, Metrics] = {}
+
+    def signals_in(self, metrics: Metrics) -> Metrics:
+        """Pick the context signals out of a round's metrics."""
+        if self.signals is None:
+            return metrics
+        return {name: metrics[name] for name in self.signals if name in metrics}
+
+    def add(self, new: Round, keep: bool = True) -> Round:
+        """Append a round, and number it unless it has its numbers already."""
+        self.count = new.id = new.id or self.count + 1
+        if not keep:
+            return new
+        turn = new.turn or self.turns.get(new.host, 0) + (new.value is not None)
+        self.turns[new.host] = new.turn = turn
+        if new.value is not None:
+            if (own := self.signals_in(new.metrics)) or self.last_signals:
+                new.signals = {**self.last_signals.get(new.host, {}), **own}
+                self.last_signals[new.host] = new.signals
+            if new.arm == BASELINE:
+                self._baseline[new.host, new.workload].append(new)
+        if new.is_trial:
+            self._trials[new.workload].append(new)
+        self.recent.append(new)
+        return new
+
+    def __iter__(self) -> Iterator[Round]:
+        """Yield all the rounds that are kept, oldest first."""
+        views = chain(self.recent, *self._trials.values(), *self._baseline.values())
+        kept = {past.id: past for past in views}
+        return (kept[number] for number in sorted(kept))
+
+    def state(self) -> State:
+        """Return what it takes to read the record from the run log again."""
+        kept = [[past.id, past.turn] for past in self]
+        return {"round": self.count, "kept": kept, "turns": dict(self.turns)}
+
+    def trials(self, workload: int) -> Sequence[Round]:
+        """Return a workload's trials, oldest first."""
+        return self._trials.get(workload, ())
+
+    def baseline_rounds(self, host: str, workload: int) -> Sequence[Round]:
+        """Return a host's latest measurements of the baseline in a workload, oldest first."""
+        return self._baseline.get((host, workload), ())
+
+    def means(self, arm: int) -> dict[str, float]:
+        """Return an arm's mean metrics as measured, over its latest rounds in the last workload.
+
+        If the run ends with a confirmation of it, only the rounds of that count.
+        """
+        rounds = list(self)
+        own = [
+            past
+            for past in rounds
+            if (past.arm, past.workload) == (arm, rounds[-1].workload)
+            and past.value is not None
+            and past.role not in ("control", "hold")
+        ][-_MEAN_ROUNDS:]
+        last_step = max((past.id for past in rounds if past.is_step), default=0)
+        closing = [past for past in own if past.kind == "confirm" and past.id > last_step]
+        values = defaultdict(list)
+        for past in closing or own:
+            for name, value in past.metrics.items():
+                values[name].append(value)
+        return {name: mean(seen) for name, seen in values.items()}

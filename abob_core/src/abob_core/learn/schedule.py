@@ -1,0 +1,109 @@
+"""Chooses a host's next step: a duty of the planner's, the baseline by chance, or the bandit's."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from abob_core.errors import AbobError
+from abob_core.learn.bandits.learner import Learner
+from abob_core.learn.baseline import Baseline
+from abob_core.learn.checkpoint import Checkpoint, Pending
+from abob_core.learn.incidents.machine import Incidents
+from abob_core.learn.recommendation import Recommender
+from abob_core.learn.restarts import Restarts
+from abob_core.learn.rounds import TEACHING_ROLES, Role
+from abob_core.learn.trials import BASELINE
+from abob_core.space.datatypes import Mask
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """`share` is the share of the steps that run the baseline, so that there is a comparison."""
+
+    state: Checkpoint
+    learner: Learner
+    incidents: Incidents
+    restarts: Restarts
+    baseline: Baseline
+    recommender: Recommender
+    share: float
+    rng: np.random.Generator
+
+    def next(self, host: str, resting: bool) -> Pending:
+        """Return a host's next step. One that is `resting` is outside the hours for exploring."""
+        state, workload = self.state, self.state.context.workloads.current(host)
+        busy = {own.role for own in state.pending.values() if own.host == host}
+        if duty := self._duty(host, workload, resting, busy):
+            return self.assigned(host, workload, *duty)
+        share = self.share if self.restarts.runs(host, BASELINE) else 0.0
+        drawn = bool(share) and self.rng.random() < share
+        if state.harm.is_aside(BASELINE, state.steps):
+            share = 0.0
+        elif drawn:
+            return self.assigned(host, workload, BASELINE, None, share)
+        choice: Mask | int | None
+        choice = allowed = self._allowed()
+        if self.restarts.names:
+            best = self.recommender.best(workload)
+            choice = self.restarts.choice(
+                host, allowed, best.arm if best else BASELINE, state.steps
+            )
+        if isinstance(choice, int):
+            return self.assigned(host, workload, choice, None, 1 - share)
+        decision = self.learner.pending[number := self.learner.choose(choice, workload, True)]
+        arm = self.learner.arms.arm(decision.arm)
+        return Pending(number, arm, decision.probability * (1 - share), None, host, workload)
+
+    def assigned(
+        self, host: str, workload: int, arm: int, role: Role | None, probability: float = 1.0
+    ) -> Pending:
+        """Return a step that the bandit did not choose. It is told so, if the round can teach it.
+
+        Only a search is told of the baseline, since it measures every change against that.
+        """
+        arms, arm = self.learner.arms, arm if self.restarts.affords(host, arm) else BASELINE
+        heard = role in TEACHING_ROLES and (arm != BASELINE or arms.grows)
+        decision = self.learner.adopt(arms.row(arm), workload) if heard else None
+        if arm == BASELINE:
+            return Pending(decision, arm, probability, role, host, workload, "baseline")
+        return Pending(decision, arm, probability, role, host, workload)
+
+    def _duty(
+        self, host: str, workload: int, resting: bool, busy: Collection[Role | None]
+    ) -> tuple[int, Role] | None:
+        """Return the most urgent duty, if any. `busy` has the roles of the host's pending steps."""
+        state, home = self.state, self.restarts.runs(host, BASELINE)
+        if (due := self.incidents.due(host)) and due[1] == "hold":
+            return (BASELINE, "rest") if resting else due
+        if due and "control" not in busy:
+            return (BASELINE, "control") if resting else due
+        stale = self.baseline.is_due(host, workload, costly=not home) and "reference" not in busy
+        if resting:
+            confirmed = None if stale else self.recommender.confirmed(workload)
+            return confirmed[0] if confirmed else BASELINE, "rest"
+        if stale:
+            return BASELINE, "reference"
+        if state.proving and home and not state.harm.is_aside(BASELINE, state.steps):
+            best = partial(self._candidate, workload)
+            arm = state.test.ask(host, workload, state.steps, best, self.rng)
+            return None if arm is None else (arm, "proof")
+        return None
+
+    def _candidate(self, workload: int) -> int | None:
+        best = self.recommender.best(workload)
+        if best is None or best.arm == BASELINE or not self.restarts.at_home(best.arm):
+            return None
+        return best.arm
+
+    def _allowed(self) -> Mask | None:
+        """Mark the arms that may be tried. If all are set aside, some are let back in early."""
+        banned, aside = self.state.harm.barred(self.state.steps)
+        for own in (aside, aside[1:], aside[:0]):
+            mask = self.learner.arms.eligible(np.append(banned, own) if len(banned) else own)
+            if mask is None or mask.any():
+                return mask
+        raise AbobError(
+            "the system has gone down under every configuration; mend it and start anew"
+        )

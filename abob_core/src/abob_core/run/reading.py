@@ -1,0 +1,63 @@
+"""Reads the result or the status of a run from its folder, even while the run is going."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from abob_core.learn.confirm.gain import Gain
+from abob_core.plugin.registry import Registry, load_registry
+from abob_core.run.results.conclusion import conclusion_of, result_of
+from abob_core.run.results.result import Result
+from abob_core.run.results.status import Phase, Status, status_of
+from abob_core.run.session.catching_up import load_planner
+from abob_core.runlog.reader import RunLog
+from abob_core.runlog.schema import reading
+from abob_core.runlog.writer import is_running
+from abob_core.safety.restore import may_be_stranded
+
+
+def read_result(
+    run: RunLog | str | os.PathLike[str], *, registry: Registry | None = None
+) -> Result:
+    """Return the result of a run so far, whether it finished, was killed or is still going."""
+    if not isinstance(run, RunLog):
+        with RunLog(run) as log:
+            return read_result(log, registry=registry)
+    with reading(run.folder):
+        conclusion = run.fact("conclusion", required=False)
+        if conclusion is None or conclusion["steps"] != run.steps:
+            conclusion = conclusion_of(load_planner(run, registry or load_registry()))
+        return result_of(run, conclusion)
+
+
+def read_status(run_dir: str | os.PathLike[str], *, registry: Registry | None = None) -> Status:
+    """Return how a run stands. It takes no longer for a long run than for a short one."""
+    running = is_running(Path(run_dir))
+    with RunLog(run_dir, check=False) as log, reading(log.folder):
+        status = _stored(log, registry)
+        if status.state in ("stopped", "finished") or log.fact("asked_at", required=False):
+            left = status.state != "finished" and may_be_stranded(log.folder)
+            return replace(status, applied=None) if left else status
+        in_force = {trial.host: trial.config for trial in log.in_force()}
+        applied = in_force.pop(None, status.applied)
+        if running:
+            hosts = {str(host): config for host, config in in_force.items()}
+            return replace(status, applied=applied, hosts=hosts)
+        if log.job["adapter"] is None or may_be_stranded(log.folder):
+            reason = "it was killed, and its knobs may still be set"
+            return replace(status, state="stopped", reason=reason, applied=applied)
+        return replace(status, state="stopped", reason="it was killed", applied=status.baseline)
+
+
+def _stored(log: RunLog, registry: Registry | None) -> Status:
+    if stored := log.fact("status", required=False):
+        confirmed = stored["confirmed"] and Gain(**stored["confirmed"])
+        return Status(**{**stored, "run_dir": log.folder, "confirmed": confirmed})
+    planner = load_planner(log, registry or load_registry())
+    ending = log.fact("conclusion", required=False) or {}
+    ending = ending if ending.get("steps") == planner.steps else {}
+    gain = Gain(**ending["gain"]) if ending.get("gain") else None
+    status = status_of(planner, planner.snapshot(gain), log.metrics[0], log.folder)
+    applied = status.best if ending.get("kept") else status.baseline
+    state: Phase = "finished" if ending.get("finished") else "stopped"
+    return replace(status, state=state, applied=applied)

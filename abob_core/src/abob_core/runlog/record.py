@@ -1,0 +1,52 @@
+"""Reads the planner's record of rounds from a run log."""
+
+import json
+from collections.abc import Collection, Iterator
+
+from abob_core.job.job import signal_names
+from abob_core.learn.domain import baseline_row
+from abob_core.learn.rounds import BASELINE_ROUNDS, LONE, TRIALS, Record, Round
+from abob_core.learn.trials import BASELINE
+from abob_core.runlog.reader import RunLog
+from abob_core.runlog.schema import STEPS
+from abob_core.space.datatypes import State
+
+_JUDGED_ANEW = 20_000
+_LATEST = f"""
+SELECT id, 0 FROM (
+    SELECT id, arm, row_number() OVER (
+        PARTITION BY workload, {STEPS} AND coalesce(role, 'proof') IN ('proof', 'reference')
+        ORDER BY id DESC
+    ) AS age, row_number() OVER (
+        PARTITION BY workload, host, arm IS NULL AND value NOT NULL ORDER BY id DESC
+    ) AS own_age FROM rounds WHERE id <= ?
+) WHERE age <= {TRIALS} OR (arm IS NULL AND own_age <= {BASELINE_ROUNDS})
+"""
+"""Finds the rounds to keep, since a checkpoint from before format 3 does not name them."""
+
+
+def read_rounds(log: RunLog, where: str, *parameters: object) -> Iterator[Round]:
+    """Yield the rounds that meet an SQL condition, as the planner knows them."""
+    baseline = baseline_row(log.space, log.baseline)
+    for past in log.rounds(where, *parameters):
+        arm = BASELINE if past.arm is None or past.arm == baseline else past.arm
+        facts = past.outcome, past.value, past.metrics, past.detail, past.effective, past.told
+        ruling = past.kind, past.role, past.workload or 0, past.finding
+        yield Round(arm, *facts, past.host or LONE, False, *ruling, past.id)
+
+
+def read_record(log: RunLog, checkpoint: State) -> Record:
+    """Return the record as it was at a checkpoint."""
+    record, last = Record(signal_names(log.job.get("context", ()))), checkpoint["round"]
+    turns = dict(checkpoint["kept"] if "kept" in checkpoint else log.query(_LATEST, last))
+    for past in read_rounds(log, "id IN (SELECT value FROM json_each(?))", json.dumps([*turns])):
+        past.turn = turns[past.id]
+        record.add(past)
+    record.count, record.turns = last, dict(checkpoint.get("turns", record.turns))
+    return record
+
+
+def latest_rounds(log: RunLog, signals: Collection[str]) -> list[Round]:
+    """Return the rounds to judge anew, with these metrics as their context signals."""
+    record, latest = Record(signals), "id > (SELECT coalesce(max(id), 0) FROM rounds) - ?"
+    return [record.add(past) for past in read_rounds(log, latest, _JUDGED_ANEW)]
