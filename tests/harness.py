@@ -98,3 +98,12 @@ def steps_in(run_dir):
 def rounds_in(run_dir, where="1"):
     with RunLog(run_dir) as log:
         return list(log.rounds(where))
+
+
+def released_sources(commit, folder):
+    """Unpack a release into `folder`, and return its source folders, for PYTHONPATH."""
+    require_programs("git", "tar")
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
+    require(archive.returncode == 0, f"needs a git checkout with the commit {commit}")
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+    return [folder / "abob_core/src", *folder.glob("*/*/src")]

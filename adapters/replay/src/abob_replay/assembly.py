@@ -1,6 +1,7 @@
 """From a sheet to arms and their rewards. Whatever is left out is counted and reported."""
 
 import logging
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +9,14 @@ import numpy as np
 from abob_core import AbobError, Array, Direction, Labels, Metric, Space
 from abob_replay.clock import read_clock
 from abob_replay.inference import Inferred, infer_knobs
-from abob_replay.knobs import Setting, combinations, read_settings, spelling
+from abob_replay.knobs import Setting, Value, combinations, read_settings, spelling
 from abob_replay.layout import Layout, find_layout
 from abob_replay.numerals import amounts
 from abob_replay.options import ReplayOptions
 from abob_replay.roles import warn_of_roles
 from abob_replay.runs import unquote
 from abob_replay.sheet import Sheet, key
+from abob_replay.stored import stored_arms, stored_settings
 from abob_replay.table import Table
 from abob_replay.trace import Trace
 
@@ -47,9 +49,16 @@ class Measured(NamedTuple):
 
 
 def read_measured(
-    sheet: Sheet, options: ReplayOptions, metric: str | None, direction: Direction | None
+    sheet: Sheet,
+    options: ReplayOptions,
+    metric: str | None,
+    direction: Direction | None,
+    stored: Space | None = None,
 ) -> Measured:
-    """Find the metric and the knobs, and read both in the rows that did not fail."""
+    """Find the metric and the knobs, and read both in the rows that did not fail.
+
+    With the `stored` space of a run, the knobs are those of that space.
+    """
     layout = find_layout(sheet, metric, options.knob_columns)
     chosen = np.arange(len(sheet))
     _warn_of_merged_workloads(sheet, layout, chosen)
@@ -58,9 +67,12 @@ def read_measured(
     rows, values, unit = _measurements(sheet, layout, chosen)
     names, workloads = _workloads(sheet, layout, rows)
     found = Inferred(layout.knobs, {})
-    if not layout.knobs:
-        found = infer_knobs(sheet, layout.candidates, rows, workloads)
-    settings = read_settings(sheet, found.knobs, rows, layout.conditional)
+    if stored is not None:
+        settings = stored_settings(sheet, layout, rows, stored)
+    else:
+        if not layout.knobs:
+            found = infer_knobs(sheet, layout.candidates, rows, workloads)
+        settings = read_settings(sheet, found.knobs, rows, layout.conditional)
     own_name = unquote(layout.metric.name).removeprefix("metric:")
     direction = direction or _direction(sheet, layout, own_name)
     described = Metric(metric or own_name, unit or sheet.units.get(own_name, ""), direction)
@@ -68,28 +80,39 @@ def read_measured(
 
 
 def assemble(
-    sheet: Sheet, options: ReplayOptions, metric: str | None, direction: Direction | None
+    sheet: Sheet,
+    options: ReplayOptions,
+    metric: str | None,
+    direction: Direction | None,
+    stored: Space | None = None,
 ) -> Recording:
-    """Return what the sheet records of the metric."""
-    measured = read_measured(sheet, options, metric, direction)
+    """Return what the sheet records of the metric: for every arm, or for those of `stored`."""
+    measured = read_measured(sheet, options, metric, direction, stored)
     layout, found, described, chosen, rows, values, settings, names, workloads = measured
     arms = combinations((setting.codes for setting in settings.values()), len(rows))
-    rewards: Table | Trace
     series = combinations([workloads, arms], len(rows))
     timing = layout.time and read_clock(sheet, layout.time, chosen, rows, series)
-    if layout.marked or not layout.knobs:
+    if stored is None and (layout.marked or not layout.knobs):
         warn_of_roles(sheet, layout, found, bool(timing))
-    if timing:
-        kept = np.arange(len(rows))
-        rewards = Trace(arms, timing.moments, values, timing.rounds, described.direction)
-    else:
+    kept = np.arange(len(rows))
+    if not timing:
         _require_workloads(sheet, layout, rows, names, workloads)
         kept = _under_every_workload(sheet, rows, arms, workloads, names)
         arms = combinations([arms[kept]], len(kept))
-        rewards = Table(arms, workloads[kept], values[kept], options.phase, described.direction)
     examples = np.empty(arms.max() + 1, dtype=np.intp)
     examples[arms] = kept
-    space = _space(sheet, settings, examples)
+    configs = _configs(settings, examples)
+    if stored is None:
+        space = _space(sheet, list(settings), configs)
+    else:
+        space, arms = stored, stored_arms(sheet, configs, stored)[arms]
+        kept, arms = kept[arms >= 0], arms[arms >= 0]
+    rewards: Table | Trace
+    if timing:
+        moments = timing.moments[kept]
+        rewards = Trace(arms, moments, values[kept], timing.rounds, described.direction)
+    else:
+        rewards = Table(arms, workloads[kept], values[kept], options.phase, described.direction)
     return Recording(space, described, rewards)
 
 
@@ -191,14 +214,16 @@ def _under_every_workload(
     return np.flatnonzero(complete[arms])
 
 
-def _space(sheet: Sheet, settings: dict[str, Setting], examples: Labels) -> Space:
+def _configs(settings: dict[str, Setting], rows: Labels) -> Iterator[dict[str, Value]]:
+    for row in rows:
+        yield {name: values[codes[row]] for name, (values, codes) in settings.items()}
+
+
+def _space(sheet: Sheet, knobs: list[str], configs: Iterator[dict[str, Value]]) -> Space:
     try:
-        return Space.from_configs(
-            {name: values[codes[row]] for name, (values, codes) in settings.items()}
-            for row in examples
-        )
+        return Space.from_configs(configs)
     except AbobError as error:
         raise AbobError(
-            f"{sheet.source}: {error}. The knobs are {', '.join(list(settings)[:40])}; "
+            f"{sheet.source}: {error}. The knobs are {', '.join(knobs[:40])}; "
             "--knob-columns names others"
         ) from error

@@ -20,6 +20,10 @@ _TRUTH |= dict.fromkeys(("false", "falsch", "faux", "falso"), False)
 _MISSING = re.compile(r"(?i)|nan|n/a|na|null|[-?]|#[A-Z/0]+[!?]?")
 _PADDED = re.compile(r"\d+[.,]\d*[1-9]0+")
 _VERSION = re.compile(r"(?:^|_)(?:ver|release)$|(?<!con)version$")
+_QUOTED_OR_FRACTION = re.compile(
+    r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(\d+(?:\.\d+)?[eE][-+]?\d+|\d+\.\d+)"""
+)
+_UNUSED = "unused"
 _log = logging.getLogger("abob")
 
 
@@ -54,7 +58,11 @@ def read_settings(
 ) -> dict[str, Setting]:
     """Read the knobs, sorted by name. If `conditional`, a trial may leave one empty."""
     cells = {name: columns[name].cells(rows) for name in sorted(columns, key=str.casefold)}
-    values = {name: _values(sheet, columns[name], own, conditional) for name, own in cells.items()}
+    values = {}
+    for name, own in cells.items():
+        plain = _values(sheet, columns[name], own, conditional)
+        values[name] = _keep_versions(columns[name], own, plain)
+        _warn_of_spellings(sheet, columns[name], own, plain, values[name])
     settings = {name: _setting(values[name], own) for name, own in cells.items()}
     for name, own in cells.items():
         if "" in own.texts:
@@ -64,13 +72,38 @@ def read_settings(
     return settings
 
 
+def read_known_setting(
+    sheet: Sheet, column: Column, rows: Labels, conditional: bool, known: Sequence[Value]
+) -> Setting:
+    """Read a knob whose values are `known`. A cell that can be read as one of them is read so."""
+    cells, orders = column.cells(rows), set(map(_order, known))
+
+    def choose(*readings: Value) -> Value:
+        return next((value for value in readings if _order(value) in orders), readings[0])
+
+    plain = _values(sheet, column, cells, conditional)
+    values = list(map(choose, _keep_versions(column, cells, plain), plain, map(_shortest, plain)))
+    if "" in cells.texts:
+        median = _median(values)
+        stand_in = choose(_spare_word(values), _UNUSED if median is None else median)
+        values = [v if text else stand_in for text, v in zip(cells.texts, values, strict=True)]
+    return _setting(values, cells)
+
+
+def _shortest(value: Value) -> Value:
+    """Spell the fractions of a list in their shortest way, so that `[0.10]` becomes `[0.1]`."""
+    if not (isinstance(value, str) and value.startswith("[")):
+        return value
+    return _QUOTED_OR_FRACTION.sub(lambda m: str(float(m[1])) if m[1] else m[0], value)
+
+
 def _values(sheet: Sheet, column: Column, cells: Cells, conditional: bool) -> list[Value]:
     decimal = decimal_mark(sheet, column, cells)
     if decimal == "," and sheet.delimiter != ";" and _holds_lists(sheet, cells):
         decimal = "."
     values = [_value(text, decimal) for text in cells.texts]
     _check(sheet, column, cells, values, conditional)
-    return _keep_versions(sheet, column, cells, values)
+    return values
 
 
 def _setting(values: Sequence[Value], cells: Cells) -> Setting:
@@ -118,19 +151,28 @@ def _fill_unused(
     def arms(setting: Setting) -> int:
         return int(combinations([rest, setting.codes], len(rest)).max())
 
-    stand_in: Value = "unused"
-    while stand_in in values:
-        stand_in = f"({stand_in})"
-    used = sorted(_order(value) for value in values if value != "")
+    stand_in: Value = _spare_word(values)
     # A word among numbers would cost the knob its order.
-    if used and used[-1][0] == 0:
-        median = used[len(used) // 2][1]
+    if (median := _median(values)) is not None:
         stand_in = median if arms(filled(median)) == arms(filled(stand_in)) else stand_in
     _log.warning(
         "%s: where a trial did not use this knob, it is shown as %s",
         sheet.where(cells.first_row(cells.texts.index("")), column), stand_in,
     )  # fmt: skip
     return filled(stand_in)
+
+
+def _spare_word(values: Sequence[Value]) -> str:
+    word = _UNUSED
+    while word in values:
+        word = f"({word})"
+    return word
+
+
+def _median(values: Sequence[Value]) -> Value | None:
+    """Return the middle one of the values that are not empty, if all of those are numbers."""
+    used = sorted(_order(value) for value in values if value != "")
+    return used[len(used) // 2][1] if used and used[-1][0] == 0 else None
 
 
 def _check(
@@ -162,25 +204,36 @@ def _check(
         _log.warning("%s: %r is no number, so the knob's values have no order", where(code), word)
 
 
-def _keep_versions(sheet: Sheet, column: Column, cells: Cells, values: list[Value]) -> list[Value]:
-    """Keep 3.10 as text where it is no 3.1, and warn wherever a spelling is lost."""
-
-    def warn(code: int, message: str) -> None:
-        where = sheet.where(cells.first_row(code), column)
-        _log.warning("%s: %r %s", where, texts[code], message)
-
-    texts, values = list(map(_bare, cells.texts)), list(values)
-    numbers = [code for code, value in enumerate(values) if type(value) in (int, float)]
-    padded = [c for c in numbers if type(values[c]) is float and _PADDED.fullmatch(texts[c])]
+def _keep_versions(column: Column, cells: Cells, values: list[Value]) -> list[Value]:
+    """Keep 3.10 as text where it is no 3.1."""
+    texts = list(map(_bare, cells.texts))
+    padded = {
+        c for c, text in enumerate(texts) if type(values[c]) is float and _PADDED.fullmatch(text)
+    }
     # Whatever pads numbers with zeros pads them all, so it writes no 3.10 beside 3.1 or 3.9.
     shorter = {texts[code].rstrip("0") for code in padded}
     shorter |= {texts[code][:-2] + "9" for code in padded if texts[code].endswith(".10")}
     patched = (re.fullmatch(r"\d+\.\d+\.\d+", value) for value in values if type(value) is str)
     if padded and (_VERSION.search(column.key) or shorter.intersection(texts) or any(patched)):
-        warn(padded[0], "is kept as text, like a version; if it is a number, drop its last zeros")
-        for code in padded:
-            values[code] = texts[code]
-    elif doubtful := [code for code in padded if re.fullmatch(r"\d+\.\d0", texts[code])]:
+        return [texts[code] if code in padded else value for code, value in enumerate(values)]
+    return values
+
+
+def _warn_of_spellings(
+    sheet: Sheet, column: Column, cells: Cells, plain: list[Value], values: list[Value]
+) -> None:
+    """Warn where one of the `plain` numbers is kept as text, and wherever a spelling is lost."""
+
+    def warn(code: int, message: str) -> None:
+        where = sheet.where(cells.first_row(code), column)
+        _log.warning("%s: %r %s", where, texts[code], message)
+
+    texts = list(map(_bare, cells.texts))
+    numbers = [code for code, value in enumerate(plain) if type(value) in (int, float)]
+    fractions = (code for code in numbers if type(plain[code]) is float)
+    if kept := [code for code in numbers if type(values[code]) is str]:
+        warn(kept[0], "is kept as text, like a version; if it is a number, drop its last zeros")
+    elif doubtful := [code for code in fractions if re.fullmatch(r"\d+\.[1-9]0", texts[code])]:
         first = doubtful[0]
         warn(first, f"is read as {values[first]}; if it is a version, put an apostrophe before it")
     spelt: dict[Value, str] = {}
@@ -188,4 +241,3 @@ def _keep_versions(sheet: Sheet, column: Column, cells: Cells, values: list[Valu
         if (other := spelt.setdefault(values[code], texts[code])) != texts[code]:
             warn(code, f"and {other!r} count as one value")
             break
-    return values

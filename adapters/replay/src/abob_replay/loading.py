@@ -1,5 +1,6 @@
 """Finds the file that the options name, reads it, and remembers the last ones."""
 
+import contextlib
 import functools
 import os
 from dataclasses import replace
@@ -21,8 +22,35 @@ _SHIPPED_KNOBS = ("chunk_kb", "inflight")
 
 def load(options: ReplayOptions, metric: str | None, direction: Direction | None) -> Recording:
     """Return the recording. While its file is unchanged, it is read and warned of only once."""
-    path = options.trace and _source(options.trace)
-    return _load(path, _version(path) if path else None, options, metric, direction)
+    return _load(options.trace and _version(_source(options.trace)), options, metric, direction)
+
+
+def load_for_run(options: ReplayOptions, metric: str | None, run_dir: Path) -> Recording:
+    """Return the recording with the arms and the metric that a run has stored.
+
+    `metric` is the one that the user named, if any.
+    """
+    with RunLog(run_dir, check=False) as log:
+        space, tuned = log.space, log.metrics[0]
+    sheet, options = _open(options, metric)
+
+    def assembled(sheet: Sheet) -> Recording:
+        return assemble(sheet, options, tuned.name, tuned.direction, space)._replace(metric=tuned)
+
+    try:
+        return assembled(sheet)
+    except AbobError:
+        # The first release saw no workload, clock or status in a column that begins late.
+        seen = [column for column in sheet.columns if not column.begins_late()]
+        if len(seen) < len(sheet.columns):
+            with contextlib.suppress(AbobError):
+                return assembled(replace(sheet, columns=seen))
+        raise
+
+
+def holds_run(folder: Path) -> bool:
+    """Say whether a run has begun in this folder."""
+    return os.path.exists(folder / _DATABASE)
 
 
 def _source(path: Path) -> Path:
@@ -37,22 +65,21 @@ def _version(path: Path) -> object:
 
 @functools.lru_cache(maxsize=2)
 def _load(
-    path: Path | None,
-    version: object,
-    options: ReplayOptions,
-    metric: str | None,
-    direction: Direction | None,
+    version: object, options: ReplayOptions, metric: str | None, direction: Direction | None
 ) -> Recording:
-    if path is None:
-        shipped = resources.files("abob_replay") / "recordings" / f"{options.recording}.csv.gz"
-        with resources.as_file(shipped) as file:
-            sheet = _read_file(file, metric)
-        sheet.source, sheet.header_line = f"the recording {options.recording!r}", None
-        sheet.units["throughput"], sheet.directions["throughput"] = "MB/s", "maximize"
-        options = replace(options, knob_columns=options.knob_columns or _SHIPPED_KNOBS)
-    else:
-        sheet = read_sheet(path, metric)
-    return assemble(sheet, options, metric, direction)
+    return assemble(*_open(options, metric), metric, direction)
+
+
+def _open(options: ReplayOptions, metric: str | None) -> tuple[Sheet, ReplayOptions]:
+    """Return the sheet that the options name, and the options to read it with."""
+    if options.trace is not None:
+        return read_sheet(options.trace, metric), options
+    shipped = resources.files("abob_replay") / "recordings" / f"{options.recording}.csv.gz"
+    with resources.as_file(shipped) as file:
+        sheet = _read_file(file, metric)
+    sheet.source, sheet.header_line = f"the recording {options.recording!r}", None
+    sheet.units["throughput"], sheet.directions["throughput"] = "MB/s", "maximize"
+    return sheet, replace(options, knob_columns=options.knob_columns or _SHIPPED_KNOBS)
 
 
 def read_sheet(path: Path, metric: str | None) -> Sheet:

@@ -5,19 +5,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from abob_core import Array, Labels, Metric, Regret, Space, SystemContext
-from abob_replay.loading import load
+from abob_replay.loading import holds_run, load, load_for_run
 
 
 class Replay:
     """One seed's view of a recording. Building another of the same file reads nothing again."""
 
     def __init__(self, context: SystemContext) -> None:
-        recording = load(context.options, context.metric, context.direction)
+        if context.run_dir is not None and holds_run(context.run_dir):
+            recording = load_for_run(context.options, context.metric, context.run_dir)
+        else:
+            recording = load(context.options, context.metric, context.direction)
         self._space, self._metric, self._rewards = recording
         self._seed = int(context.rng.integers(2**63))
 
     def space(self) -> Space:
-        """Return the configurations that were measured, sorted by their values."""
+        """Return the configurations that were measured, sorted by their values, or the run's."""
         return self._space
 
     def metrics(self) -> Sequence[Metric]:

@@ -16,6 +16,7 @@ from abob_core import AbobError, Direction, Labels
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 2000
 _BATCH = 512
+_HEAD = 2000
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m|[\u200b\ufeff]")
 
 
@@ -68,7 +69,11 @@ class Column:
         """Return the first cells that are not empty."""
         begun = itertools.dropwhile(lambda batch: not batch.strip("\0 "), self.batches)
         cells = itertools.chain.from_iterable(batch.split("\0") for batch in begun)
-        return [cell for cell in map(tidy, itertools.islice(cells, 2000)) if cell]
+        return [cell for cell in map(tidy, itertools.islice(cells, _HEAD)) if cell]
+
+    def begins_late(self) -> bool:
+        """Say whether the column is empty in its first 2,000 rows."""
+        return not any(map(tidy, itertools.islice(self, _HEAD)))
 
     def cells(self, rows: Labels) -> Cells:
         """Return these rows, in rising order, with each distinct text held, and so parsed, once."""
