@@ -30,6 +30,10 @@ class Environment:
         python = SYSTEM_PYTHON if usable else sys.executable
         subprocess.run([python, "-m", "venv", "--without-pip", folder / "venv"], check=True)
         self.install(*requirements)
+        (self.bin / "pip").write_text(
+            f'#!/bin/sh\nexec {sys.executable} -m pip --python {self.bin}/python "$@"'
+        )
+        (self.bin / "pip").chmod(0o755)
 
     def install(self, *requirements):
         pip = [sys.executable, "-m", "pip", "--python", self.bin / "python"]
@@ -40,6 +44,11 @@ class Environment:
         done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **popen)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
+
+    def shell(self, script):
+        """Run commands as a user would who has activated the environment."""
+        path = f"{self.bin}:{os.environ['PATH']}"
+        return self.run("sh", "-ec", script, env={**os.environ, "PATH": path})
 
     def abob(self, *args, **popen):
         return json.loads(self.run(self.bin / "abob", *args, "--json", **popen))
@@ -111,27 +120,39 @@ def test_a_slim_install_has_just_its_parts_and_runs_the_main_job(outside):
     providers = {row["provider"].split()[0] for row in slim.abob("plugins")["plugins"]}
     assert providers == {"abob_tsallis", "abob_kmeans", "abob_storage"}
     assert slim.abob("tune", "--adapter", "storage", "--steps", 20)["algo"] == "tsallis"
+    assert not (slim.bin / "pytest").exists()
+    slim.install(f"{ROOT / 'abob_core'}[testing]")
+    slim.run(slim.bin / "python", "-c", "import abob_core.testing")
+
+
+@pytest.fixture
+def no_pytest(wheel):
+    """Remove the pytest that an earlier test may have installed beside the wheel."""
+    wheel.shell("pip uninstall -qy pytest")
 
 
 @pytest.mark.parametrize("kind", ["adapter", "bandit", "partitioner", "reward"])
+@pytest.mark.usefixtures("no_pytest")
 def test_a_new_plugin_installs_passes_its_tests_and_tunes(kind, wheel):
     name = f"my-{kind}"
     advice = wheel.run(wheel.bin / "abob", "new-plugin", name, "--kind", kind)
-    wheel.install(wheel.folder / name)
+    *steps, tune = (line.strip() for line in advice.splitlines()[1:])
+    assert "\n".join([*steps[1:], tune]) in (wheel.folder / name / "README.md").read_text()
+    assert " passed" in wheel.shell("\n".join(steps))
+    assert (wheel.bin / "pytest").exists()
     assert name in {row["name"] for row in wheel.abob("plugins")["plugins"]}
-    assert " passed" in wheel.run(wheel.bin / "pytest", "-q", cwd=wheel.folder / name)
-    assert wheel.abob(*advice.splitlines()[-1].split()[1:], "--steps", 20)["best"]
+    assert wheel.abob(*tune.split()[1:], "--steps", 20)["best"]
 
 
+@pytest.mark.usefixtures("no_pytest")
 def test_the_tutorial_works_as_written(wheel):
     tutorial = (ROOT / "docs/tutorial.md").read_text()
     (source,) = re.findall(r"```python\n(import sqlite3.*?)```", tutorial, re.S)
     begin, end = re.findall(r"```sh\n(.*?)```", tutorial, re.S)
-    (wheel.bin / "pip").write_text(
-        f'#!/bin/sh\nexec {sys.executable} -m pip --python {wheel.bin}/python "$@"'
-    )
-    (wheel.bin / "pip").chmod(0o755)
-    shell = {"env": {**os.environ, "PATH": f"{wheel.bin}:{os.environ['PATH']}"}}
-    wheel.run("sh", "-ec", begin, **shell)
+    wheel.shell(begin)
     (wheel.folder / "sqlite/src/abob_sqlite/__init__.py").write_text(source)
-    assert "scans_per_s" in wheel.run("sh", "-ec", end, **shell)
+    assert "scans_per_s" in wheel.shell(end)
+    (classes,) = re.findall(r"```python\n(class Test.*?)```", tutorial, re.S)
+    tests = wheel.folder / "sqlite/tests/test_abob_sqlite.py"
+    tests.write_text(tests.read_text().partition("class Test")[0] + classes)
+    assert " passed" in wheel.run(wheel.bin / "pytest", "sqlite")

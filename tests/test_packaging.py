@@ -43,6 +43,21 @@ def test_the_full_install_needs_just_what_its_parts_need():
         )
 
 
+def test_pytest_is_an_extra_and_the_tests_bring_it():
+    extras = FULL["optional-dependencies"]
+    assert not [d for d in FULL["dependencies"] if d.startswith("pytest")]
+    assert [d for d in extras["testing"] if d.startswith("pytest")]
+    assert extras["testing"] == PARTS[0]["optional-dependencies"]["testing"]
+    assert set(extras["testing"]) <= set(extras["test"])
+
+
+def test_only_the_conformance_suites_import_pytest():
+    statement = re.compile(r"^\s*(?:import|from) (?:_?pytest|abob_core\.testing)\b", re.M)
+    modules = [path for package in packages(ROOT) for path in package.rglob("*.py")]
+    importers = {path.parent for path in modules if statement.search(path.read_text())}
+    assert importers == {ROOT / "abob_core/src/abob_core/testing"}
+
+
 @pytest.mark.parametrize("key", ["version", "requires-python"])
 def test_all_distributions_agree_on(key):
     assert {part[key] for part in PARTS} == {FULL[key]}

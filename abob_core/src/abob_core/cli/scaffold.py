@@ -63,5 +63,5 @@ def new_plugin(folder: Path, kind: str) -> None:
     for path, text in files.items():
         (folder / path).parent.mkdir(parents=True, exist_ok=True)
         (folder / path).write_text(text, encoding="utf-8")
-    steps = [f"cd {folder}", "pip install -e .", "pytest", f"abob tune {words['flags']}"]
+    steps = [f"cd {folder}", "pip install -e . pytest", "pytest", f"abob tune {words['flags']}"]
     print_lines([f"Wrote {folder}/src/{module}/__init__.py. Next:", *(f"  {s}" for s in steps)])
