@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import uuid
 
@@ -10,6 +11,18 @@ from harness import OPTIONAL, require, require_root
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    """Let the processes that tests start receive the signals that pytest was told to ignore.
+
+    nohup ignores SIGHUP, and a shell ignores SIGINT and SIGQUIT for a background job. A new
+    program inherits an ignored signal, but not a handler, so a handler that does nothing takes
+    the place of each.
+    """
+    for number in (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT):
+        if signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)
 
 
 def _forbid_skip(report):
