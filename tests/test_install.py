@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from abob_core import read_result
 from adapters.postgres.cluster import Service, new_cluster
 from harness import ROOT, require, require_root, rounds_in
 from namespaces import network_namespace
@@ -19,6 +20,13 @@ pytestmark = pytest.mark.install
 SYSTEM_PYTHON = "/usr/bin/python3"
 """Unlike one in root's home, any user can run it."""
 MAIN_JOB = ("tune", "--adapter", "storage", "--algo", "tsallis")
+STRICT_ABOB = """
+import os, sys, warnings
+if os.path.basename(sys.argv[0]) == "abob":
+    warnings.simplefilter("error", DeprecationWarning)
+    os.environ["PYTHONWARNINGS"] = "error::DeprecationWarning"
+"""
+"""A `sitecustomize` that makes deprecations errors in abob and its children, but not in pip."""
 
 
 class Environment:
@@ -156,3 +164,44 @@ def test_the_tutorial_works_as_written(wheel):
     tests = wheel.folder / "sqlite/tests/test_abob_sqlite.py"
     tests.write_text(tests.read_text().partition("class Test")[0] + classes)
     assert " passed" in wheel.run(wheel.bin / "pytest", "sqlite")
+
+
+@pytest.fixture
+def newest_python(tmp_path):
+    """Run a command in a copy of the checkout, with the newest Python as `python3`."""
+    python = os.environ.get("ABOB_NEWEST_PYTHON")
+    require(python, "needs Python 3.15 or later, named in ABOB_NEWEST_PYTHON")
+    checkout, first = tmp_path / "checkout", tmp_path / "first-on-path"
+    shutil.copytree(ROOT, checkout, ignore=shutil.ignore_patterns(".*", "__pycache__"))
+    first.mkdir()
+    (first / "python3").symlink_to(python)
+    (first / "sitecustomize.py").write_text(STRICT_ABOB)
+    env = {**os.environ, "PATH": f"{first}:{os.environ['PATH']}", "PYTHONPATH": str(first)}
+
+    def run(command):
+        shell = ["sh", "-c", command]
+        return subprocess.run(shell, cwd=checkout, env=env, capture_output=True, text=True)
+
+    return run
+
+
+@pytest.mark.alone
+def test_on_the_newest_python_the_readme_confirms_a_gain_with_no_deprecation(
+    newest_python, tmp_path
+):
+    command = re.search(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+    done = newest_python(command)
+    assert done.returncode == 0, done.stdout + done.stderr
+    run_dir = re.search(r"^Run folder: (.*)", done.stdout, re.M)[1]
+    assert read_result(run_dir).gain.verdict == "better", done.stdout
+    version = ".venv/bin/python -c 'import sys; sys.exit(sys.version_info < (3, 15))'"
+    assert newest_python(version).returncode == 0, "ABOB_NEWEST_PYTHON is older than 3.15"
+    # abob outlives an error in a thread or a child, and in a plugin that is being loaded.
+    assert "DeprecationWarning" not in done.stderr
+    assert json.loads(newest_python(".venv/bin/abob plugins --json").stdout)["failures"] == {}
+
+    # All of that shows nothing unless a deprecation does stop abob.
+    (module,) = tmp_path.glob("checkout/.venv/lib/*/site-packages/abob_core/__init__.py")
+    module.write_text(module.read_text() + "import warnings; warnings.warn('', DeprecationWarning)")
+    stopped = newest_python(".venv/bin/abob --help")
+    assert (stopped.returncode, "DeprecationWarning" in stopped.stderr) == (1, True)
