@@ -5,7 +5,7 @@ The names here, in `abob_core.driving` and in `abob_core.testing` are the public
 
 from abob_core.errors import AbobError, NoMeasurement, Refused, SystemDown, unknown
 from abob_core.learn.confirm.gain import Gain
-from abob_core.learn.trials import Estimate, Trial
+from abob_core.learn.rounds import Estimate, Trial
 from abob_core.learn.tuner import Tuner
 from abob_core.output.reader import OutputOptions, OutputReader
 from abob_core.plugin.descriptors import (
@@ -58,18 +58,16 @@ from abob_core.plugin.system_protocols import (
     Target,
 )
 from abob_core.run.reading import read_result, read_status
-from abob_core.run.results.publisher import Progress
 from abob_core.run.results.result import Result
-from abob_core.run.results.status import Status
+from abob_core.run.results.status import Progress, Status
 from abob_core.run.tune import resume, tune
 from abob_core.runlog.reader import RunLog
 from abob_core.safety.restore import restore
-from abob_core.space.datatypes import Array, Labels, Mask, State
 from abob_core.space.knobs import Choice, Float, Int, Knob
 from abob_core.space.notation import format_value, parse_seconds, parse_value
 from abob_core.space.space import Space
 from abob_core.space.units import parse_amount
-from abob_core.space.values import Config
+from abob_core.space.values import Array, Config, Labels, Mask, State
 from abob_core.space.variables import command_variables, knob_variables
 
 __all__ = [

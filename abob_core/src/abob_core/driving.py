@@ -6,14 +6,14 @@ from abob_core.cli.runs import Resumes
 from abob_core.cli.summary import print_result, print_survey
 from abob_core.job.job import Job
 from abob_core.learn.context.load import without_load
-from abob_core.learn.trials import BASELINE, Observation
+from abob_core.learn.rounds import BASELINE, Observation
 from abob_core.run.dry_run import Survey, survey
 from abob_core.run.executor import Executor, carry_out, conclude
 from abob_core.run.orchestrator import Hosts, Orchestrator
 from abob_core.run.session.session import Session, TooManyFailures
 from abob_core.run.system.connection import open_site
 from abob_core.run.system.live import LiveSystem
-from abob_core.run.system.observing import may_be_outage, observe
+from abob_core.run.this_host import may_be_outage, observe
 from abob_core.run.tune import new_job, new_session, take_charge
 from abob_core.safety.signals import Interrupts
 from abob_core.space.notation import show_amount

@@ -1,7 +1,11 @@
-"""The errors that a user or a live system can cause."""
+"""The errors that a user or a live system can cause, and the way to warn the user."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+import logging
+from collections.abc import Iterable, Iterator
+
+warn = logging.getLogger("abob").warning
 
 
 class AbobError(Exception):
@@ -27,3 +31,14 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> AbobError:
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     listed = ", ".join(known[:40]) + (", ..." if len(known) > 40 else "")
     return AbobError(f"unknown {kind} {name!r}.{hint} Choices: {listed or 'none'}")
+
+
+@contextlib.contextmanager
+def naming(subject: str) -> Iterator[None]:
+    """Have any error of the block begin with what it is about, such as `steps:`."""
+    try:
+        yield
+    except AbobError as error:
+        if subject:
+            error.args = (f"{subject} {error}",)
+        raise

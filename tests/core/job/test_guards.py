@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from abob_core import AbobError, Int, Space, tune
-from abob_core.job.guards import parse_guard
+from abob_core.learn.guards import parse_guard
 from abob_core.text.sentences import describe_gain, describe_run
 from harness import rounds_in
 

@@ -1,8 +1,9 @@
-from abob_core import Int, Space
-from abob_core.job.guards import parse_guard
 from abob_core.learn.observation import BASELINE, CHECK, Observation
-from abob_core.learn.planner import Planner, Policy
 from abob_core.learn.run_tuner import RunTuner
+
+from abob_core import Int, Space
+from abob_core.learn.guards import parse_guard
+from abob_core.learn.planner import Planner, Policy
 
 
 def planner(registry, guards=()):

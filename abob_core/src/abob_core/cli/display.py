@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from abob_core.run.results.publisher import Progress
-from abob_core.run.results.status import OFF_HOURS
+from abob_core.run.results.status import OFF_HOURS, Progress
 from abob_core.safety.signals import STOP_SIGNALS
 from abob_core.text.sentences import describe_standing, describe_state
 

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import itertools
-import logging
 import typing
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 
 import click
 
-from abob_core.errors import AbobError
+from abob_core.errors import AbobError, warn
 from abob_core.job.combination import members
 from abob_core.job.job import CORE_OPTIONS, Job
 from abob_core.job.job_file import merge_job, read_job_file
@@ -78,7 +77,7 @@ def _last(_: click.Context, flag: click.Parameter, given: tuple[Any, ...]) -> An
 def _warn_of_repeat(flag: str) -> None:
     # The values are not shown, as they may be secrets.
     hint = ". One metric is tuned; put a --guard on the others" if flag == "--metric" else ""
-    logging.getLogger("abob").warning("%s is given twice, and only the last counts%s", flag, hint)
+    warn("%s is given twice, and only the last counts%s", flag, hint)
 
 
 def set_flag() -> click.Option:

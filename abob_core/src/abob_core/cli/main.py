@@ -8,12 +8,12 @@ from typing import cast
 
 import click
 
-from abob_core.cli import listing, runs, scaffold, scripts, status
+from abob_core.cli import listing, runs, scaffold, scripts
 from abob_core.cli.display import printable
 from abob_core.cli.flags import current_registry
 from abob_core.errors import AbobError, unknown
 from abob_core.plugin.registry import COMMAND
-from abob_core.run.session.new_run import version
+from abob_core.run.session.planning import version
 
 _INTERRUPTED = 130
 
@@ -36,35 +36,20 @@ class _Commands(click.Group):
         return cast(click.Command, registry.find(COMMAND, cmd_name))
 
 
-def _print_version(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
-    if wanted:
-        click.echo(f"abob {version()}")
-        ctx.exit()
-
-
 @click.group(
     cls=_Commands,
-    commands=[runs.tune, runs.resume, runs.best, runs.restore, scripts.ask, scripts.tell],
+    commands=[
+        *(runs.tune, runs.resume, runs.best, runs.restore, scripts.ask, scripts.tell),
+        *(runs.status, listing.plugins, scaffold.new_plugin),
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-@click.option(
-    "--version",
-    is_flag=True,
-    is_eager=True,
-    expose_value=False,
-    callback=_print_version,
-    help="Show the version and exit.",
-)
+@click.version_option(version(), message="abob %(version)s")
 def abob() -> None:
     """Tune a live system while it works, and never leave it mis-tuned.
 
     Try: abob tune --adapter storage
     """
-
-
-abob.add_command(status.status)
-abob.add_command(listing.plugins)
-abob.add_command(scaffold.new_plugin)
 
 
 class _Warnings(logging.Handler):

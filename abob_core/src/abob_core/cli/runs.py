@@ -1,5 +1,7 @@
 """The commands that start, resume, read and undo a run."""
 
+import json
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
@@ -15,7 +17,7 @@ from abob_core.plugin.descriptors import ApplierPlugin
 from abob_core.plugin.registry import COMMAND, Registry
 from abob_core.run import tune as tuning
 from abob_core.run.dry_run import survey
-from abob_core.run.reading import read_result
+from abob_core.run.reading import read_result, read_status
 from abob_core.run.results.result import Result
 from abob_core.run.session.session import Session
 from abob_core.runlog.reader import RunLog
@@ -23,7 +25,7 @@ from abob_core.safety import restore as restoring
 from abob_core.safety.originals import show_failures
 from abob_core.space.notation import show_config
 from abob_core.text.install_formats import format_names, formatted
-from abob_core.text.sentences import describe_gain
+from abob_core.text.sentences import describe_gain, describe_standing, describe_state
 
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 run_dir_argument = click.argument("run_dir", metavar="DIR", type=Path)
@@ -164,3 +166,21 @@ def restore(path: Path | None) -> None:
         raise AbobError(". ".join(failures))
     if not any(result.restored or result.stale for result in results):
         click.echo("Nothing to restore.")
+
+
+@click.command()
+@run_dir_argument
+@json_flag
+def status(run_dir: Path, as_json: bool) -> None:
+    """Show what a run is doing, what it has applied, and what it has gained so far."""
+    now = read_status(run_dir, registry=current_registry())
+    if as_json:
+        click.echo(json.dumps(now.as_dict()))
+        return
+    facts = {"state": describe_state(now), **describe_standing(now), "rounds": f"{now.steps:,}"}
+    if now.hosts:
+        facts["hosts in a round"] = str(len(now.hosts))
+    if now.workload is not None:
+        facts["workload"] = str(now.workload)
+    facts["as of"] = time.strftime("%Y-%m-%d %H:%M:%S %Z", time.localtime(now.time))
+    print_lines(f"{name}: {text}" for name, text in facts.items())

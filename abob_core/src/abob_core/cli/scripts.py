@@ -11,7 +11,7 @@ from abob_core.cli.flags import current_registry, flags_for, set_flag, take_sett
 from abob_core.cli.runs import json_flag, run_dir_argument
 from abob_core.errors import AbobError
 from abob_core.job.job import CORE_OPTIONS
-from abob_core.learn.trials import Observation
+from abob_core.learn.rounds import Observation
 from abob_core.run import ask_tell
 from abob_core.space.notation import parse_seconds, spelt_value
 from abob_core.text.install_formats import as_env

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from abob_core.errors import AbobError
+from abob_core.errors import AbobError, naming
 from abob_core.space.expressions import Parser
 
 
@@ -36,12 +36,10 @@ class Derived:
         """The reported metrics, and then the derived ones."""
         self._formulas = {}
         for own in derivations:
-            try:
+            with naming(f"the derived metric '{own}':"):
                 if own.name in self.names:
                     raise AbobError("there is a metric of that name already; choose another")
                 self._formulas[own.name] = Parser(own.formula, self.names, "metric").formula()
-            except AbobError as error:
-                raise AbobError(f"the derived metric '{own}': {error}") from None
             self.names.append(own.name)
 
     def __call__(self, metrics: Mapping[str, float]) -> dict[str, float]:

@@ -11,22 +11,21 @@ from typing import Any, Self
 from abob_core.errors import AbobError, unknown
 from abob_core.job.combination import members, prefixes, within
 from abob_core.job.derived import Derivation, parse_derivation
-from abob_core.job.guards import parse_guard
 from abob_core.job.hours import Hours, parse_hours
 from abob_core.job.plugin_options import owner_of, plain_options
 from abob_core.learn.bandits.builder import resolve_algo
 from abob_core.learn.bandits.clusters import parse_clusters
 from abob_core.learn.bandits.reward_scale import parse_reward_range
-from abob_core.learn.guards import Guard
+from abob_core.learn.guards import Guard, parse_guard
 from abob_core.plugin.descriptors import PartitionerPlugin
 from abob_core.plugin.learner_protocols import Direction
 from abob_core.plugin.options import Option, declared, lookup, option, plain
 from abob_core.plugin.registry import Registry
-from abob_core.space.datatypes import State
 from abob_core.space.knob_specs import parse_knob
 from abob_core.space.knobs import Knob, knob_from_state
 from abob_core.space.notation import parse_number, parse_seconds
 from abob_core.space.space import DEFAULT_ARMS
+from abob_core.space.values import State
 
 
 def _knob(given: Any) -> Knob | str:
@@ -65,6 +64,10 @@ def signal_names(context: Sequence[str]) -> tuple[str, ...]:
     return tuple(name for name in dict.fromkeys(context) if name != "none")
 
 
+_count = partial(option, minimum=0, metavar="N")
+_time = partial(option, parse=parse_seconds, metavar="TIME")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Job:
     """A checked job. Each field is a flag, a job-file key and an argument of `tune`."""
@@ -93,19 +96,15 @@ class Job:
         help="A metric made of others, such as 'per_cpu = rps / cpu_percent'.",
     )
     direction: Direction | None = option(None, help="Default: the metric's own, or maximize.")
-    steps: int | None = option(None, minimum=0, metavar="N", help="Stop after N rounds.")
+    steps: int | None = _count(None, help="Stop after N rounds.")
     duration: float | None = option(
         None,
         parse=partial(parse_seconds, positive=True),
         metavar="TIME",
         help="End within this long, the confirmation included, such as 10m.",
     )
-    window: float | None = option(
-        None, parse=parse_seconds, metavar="TIME", help="How long each measurement takes."
-    )
-    settle: float = option(
-        0.0, parse=parse_seconds, metavar="TIME", help="The wait between writing and measuring."
-    )
+    window: float | None = _time(None, help="How long each measurement takes.")
+    settle: float = _time(0.0, help="The wait between writing and measuring.")
     guards: tuple[Guard, ...] = option(
         (),
         flag="guard",
@@ -121,29 +120,22 @@ class Job:
         metavar="RULE",
         help="Keep a knob at its baseline unless a condition holds: 'level: gzip == \"on\"'.",
     )
-    max_changes: int | None = option(
+    max_changes: int | None = _count(
         None,
         minimum=1,
-        metavar="N",
         help="A trial changes at most N knobs of the baseline, or of one that ran cleanly.",
     )
     max_step: float | None = option(
         None, parse=_step, metavar="SHARE", help="It moves each by at most this share of its range."
     )
-    max_restarts: int = option(
-        20,
-        minimum=0,
-        metavar="N",
-        help="Restart a system at most N times, the restore included, for knobs that need it.",
+    max_restarts: int = _count(
+        20, help="Restart a system at most N times, the restore included, for knobs that need it."
     )
-    max_failures: int | None = option(
-        None, minimum=1, metavar="N", help="End after N bad rounds in a row, held ones too."
+    max_failures: int | None = _count(
+        None, minimum=1, help="End after N bad rounds in a row, held ones too."
     )
-    max_hold: float = option(
-        12 * 3600.0,
-        parse=parse_seconds,
-        metavar="TIME",
-        help="End if an incident or a quiet spell lasts this long. Default: 12h.",
+    max_hold: float = _time(
+        12 * 3600.0, help="End if an incident or a quiet spell lasts this long. Default: 12h."
     )
     hours: tuple[Hours, ...] = option(
         (), parse=parse_hours, metavar="WHEN", help="Explore only then: 'Mon-Fri 01:00-05:00'."
@@ -158,9 +150,7 @@ class Job:
     baseline_share: float = option(
         0.05, parse=_share, metavar="SHARE", help="The share of live rounds that run the baseline."
     )
-    confirm: int = option(
-        12, minimum=0, metavar="N", help="Pairs of rounds in the closing confirmation; 0 for none."
-    )
+    confirm: int = _count(12, help="Pairs of rounds in the closing confirmation; 0 for none.")
     keep: bool = option(False, help="Leave the best configuration set, if its gain is confirmed.")
     algo: str | None = option(
         None, metavar="NAME", help="The learner. Default: auto, or tsallis without it."
@@ -174,19 +164,17 @@ class Job:
         metavar="N[,N...]",
         help="Clusters at each level. Default: the square root of the number of arms.",
     )
-    arms: int = option(
-        DEFAULT_ARMS, minimum=1, metavar="N", help="The most configurations in a fixed list."
-    )
+    arms: int = _count(DEFAULT_ARMS, minimum=1, help="The most configurations in a fixed list.")
     grow: bool = option(
         True, help="Search the whole space from the baseline. It is off if --arms is given."
     )
     reward_range: Any = option(
         None, parse=parse_reward_range, metavar="LO..HI", help="Fix the metric's scale."
     )
-    horizon: int | None = option(
-        None, minimum=1, metavar="N", help="The rounds to plan for, for bandits that use it."
+    horizon: int | None = _count(
+        None, minimum=1, help="The rounds to plan for, for bandits that use it."
     )
-    seed: int | None = option(None, minimum=0, metavar="N", help="Default: a new one, recorded.")
+    seed: int | None = _count(None, help="Default: a new one, recorded.")
     run_dir: Path | None = option(None, metavar="DIR", help="A new folder for the run log.")
     metrics_file: Path | None = option(
         None, help="Keep the run's status in this file, for node_exporter's textfile collector."

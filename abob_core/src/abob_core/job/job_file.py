@@ -1,12 +1,11 @@
 """Reads a TOML job file, however it was saved."""
 
-import logging
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from abob_core.errors import AbobError
+from abob_core.errors import AbobError, naming, warn
 from abob_core.job.job import CORE_OPTIONS, Job, check_settings
 from abob_core.plugin.options import lookup
 from abob_core.plugin.registry import Registry
@@ -44,9 +43,7 @@ def _decode(data: bytes, path: Path) -> str:
         return data.decode()
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        logging.getLogger("abob").warning(
-            "%s is not UTF-8 (line %d), so it is read as Windows-1252", path, line
-        )
+        warn("%s is not UTF-8 (line %d), so it is read as Windows-1252", path, line)
         return data.decode("cp1252")
 
 
@@ -56,16 +53,12 @@ def merge_job(
     """Lay flags over a file's settings. The file's paths start from its own folder."""
     chosen = {**written, **{key: value for key, value in flags.items() if value is not None}}
     above = check_settings(flags, registry, Path(), chosen)
-    try:
+    with naming(f"{path}:"):
         below = check_settings(written, registry, path.parent, chosen)
-    except AbobError as error:
-        raise AbobError(f"{path}: {error}") from None
     if "algo" in above:
         below = {key: value for key, value in below.items() if key not in ("parent", "child")}
     if dropped := [g for g in below.get("guards", ()) if g not in above.get("guards", [g])]:
-        logging.getLogger("abob").warning(
-            "--guard replaces the guards of %s: %s", path, ", ".join(map(str, dropped))
-        )
+        warn("--guard replaces the guards of %s: %s", path, ", ".join(map(str, dropped)))
     tables = below["options"]
     for plugin, table in above["options"].items():
         tables[plugin] = {**tables.get(plugin, {}), **table}

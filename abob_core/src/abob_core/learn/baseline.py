@@ -6,8 +6,7 @@ from statistics import median
 
 from abob_core.learn.context.context import Context
 from abob_core.learn.guards import Guard, breaches
-from abob_core.learn.rounds import BASELINE_ROUNDS, TUNED, Record, Round
-from abob_core.learn.trials import BASELINE, Metrics
+from abob_core.learn.rounds import BASELINE, BASELINE_ROUNDS, TUNED, Metrics, Record, Round
 
 _FIGURES = 3
 """A guard goes by so many baseline rounds. Their median ignores one that is wild."""
@@ -32,23 +31,22 @@ class Reference:
         workload = self.context.for_host(self.host).place(self.host, BASELINE, signals, None)
         if workload is None or workload >= len(self.figures):
             return {}
-        return self.context.at_load(
-            self.figures[workload], {**self.last_signals, **signals}, workload
-        )
+        signals = {**self.last_signals, **signals}
+        return self.context.at_load(self.figures[workload], signals, workload)
 
 
 class Baseline:
     """Reads the baseline's worth from the record. Each host and workload has its own figures."""
 
     def __init__(self, record: Record, context: Context, guards: Sequence[Guard]) -> None:
-        self._record, self._context = record, context
+        self._record, self._context, self._all_guards = record, context, guards
         self._guards = [guard for guard in guards if guard.relative]
         self.guarded = list(dict.fromkeys(guard.metric for guard in self._guards))
         """The metrics that a guard compares with the baseline's."""
 
     def value(self, workload: int) -> float | None:
         """Return its tuned metric at the usual load, over all hosts."""
-        own = [r for r in self._record.trials(workload) if r.arm == BASELINE and r.clean]
+        own = [r for r in self._record.trials[workload] if r.arm == BASELINE and r.clean]
         return median(self._context.usual(own[-BASELINE_ROUNDS:], TUNED).tolist()) if own else None
 
     def figures(self, host: str, workload: int) -> dict[str, float]:
@@ -70,10 +68,15 @@ class Baseline:
 
     def beside(self, past: Round) -> dict[str, float]:
         """Return its guarded metrics on a round's host, under that round's load."""
-        if past.arm == BASELINE and past.harmful:
+        if not self.guarded or (past.arm == BASELINE and past.harmful):
             return {}
         figures = self.figures(past.host, past.workload)
         return self._context.at_load(figures, past.signals, past.workload)
+
+    def clears(self, bad: Round) -> bool:
+        """Say whether a breach was none after all, by the latest figures."""
+        doubtful = bool(self.guarded) and bad.outcome == "breach"
+        return doubtful and not breaches(self._all_guards, bad.metrics, self.beside(bad))
 
     def reference(self, host: str, arm: int) -> Reference | None:
         """Return the figures for a host's next trial. The baseline is not compared with itself."""
@@ -90,6 +93,6 @@ class Baseline:
         return not costly and rounds[-1].turn <= self._record.turns[host] - _FRESH
 
     def _rounds(self, host: str, workload: int) -> list[Round]:
-        rounds = self._record.baseline_rounds(host, workload) if self.guarded else ()
+        rounds = self._record.baseline_rounds[host, workload] if self.guarded else ()
         sound = (past for past in rounds if past.finding not in ("stray", "incident"))
         return [past for past in sound if all(name in past.metrics for name in self.guarded)]

@@ -12,8 +12,8 @@ from abob_core.learn.incidents.harm import Harm
 from abob_core.learn.incidents.machine import Host
 from abob_core.learn.restarts import Boots
 from abob_core.learn.rounds import LONE, Kind, Role
-from abob_core.space.datatypes import State
 from abob_core.space.rules import Rules
+from abob_core.space.values import State
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,15 +13,14 @@ import numpy as np
 from abob_core.errors import AbobError
 from abob_core.learn.bandits.builder import BanditBuilder
 from abob_core.learn.bandits.clusters import with_new_arm
-from abob_core.learn.bandits.growing_hierarchy import GrowingHierarchy
+from abob_core.learn.bandits.hierarchy import GrowingHierarchy
+from abob_core.learn.rounds import BASELINE
 from abob_core.learn.step_limits import StepLimits
-from abob_core.learn.trials import BASELINE
 from abob_core.plugin.learner_protocols import Bandit
-from abob_core.space.datatypes import Labels, Mask
 from abob_core.space.knobs import Choice, Knob
 from abob_core.space.rules import Rules
 from abob_core.space.space import MAX_ARMS, GrowingSpace, Space
-from abob_core.space.values import Config, Value, identity, is_number, plain_value
+from abob_core.space.values import Config, Labels, Mask, Value, identity, is_number, plain_value
 
 
 def check_baseline(baseline: Mapping[str, Any], space: Space, what: str = "the baseline") -> Config:
@@ -33,9 +32,7 @@ def check_baseline(baseline: Mapping[str, Any], space: Space, what: str = "the b
 
 def baseline_row(space: Space, baseline: Config | None) -> int | None:
     """Return the row of a space that is exactly the baseline, if there is one."""
-    return (
-        next((row for row, own in enumerate(space) if own == baseline), None) if baseline else None
-    )
+    return next((row for row, own in enumerate(space if baseline else ()) if own == baseline), None)
 
 
 class Arms:
@@ -49,6 +46,8 @@ class Arms:
         """The baseline's row, if it has one."""
         self.rules: Rules | None = None
         self.limits: StepLimits | None = None
+        self.max_changes: int | None = None
+        self.max_step: float | None = None
         self.boots: tuple[Sequence[str], Sequence[Value] | None, Collection[Any]] = (), None, ()
         """For new arms: the knobs that need a restart, the values that those must keep, if any,
         and the values with which the system did not start."""
@@ -78,11 +77,10 @@ class Arms:
         self, rules: Rules | None, max_changes: int | None, max_step: float | None, clean: list[int]
     ) -> None:
         """Keep to these rules and step limits from now on. `anchor` adds to the `clean` rows."""
-        self.rules = rules or None
+        self.rules, self.max_changes, self.max_step = rules or None, max_changes, max_step
         if max_changes or max_step:
-            self.limits = StepLimits(
-                self.space, self._baseline_config, max_changes, max_step, clean
-            )
+            start = self._baseline_config
+            self.limits = StepLimits(self.space, start, max_changes, max_step, clean)
         if rules:
             self._conforming = np.array([rules.conform(config) == config for config in self.space])
 
@@ -125,9 +123,9 @@ class GrowingArms(Arms):
     space: GrowingSpace
 
     def __init__(
-        self, space: GrowingSpace, clusters: Labels, baseline: Config | None, builder: BanditBuilder
+        self, space: Space, clusters: Labels, baseline: Config | None, builder: BanditBuilder
     ) -> None:
-        super().__init__(space, clusters, baseline)
+        super().__init__(GrowingSpace(space, len(clusters)), clusters, baseline)
         self.open = False
         self.remaining: int | None = None
         self.hierarchies: list[GrowingHierarchy] = []
@@ -146,16 +144,6 @@ class GrowingArms(Arms):
         lawful = not self.rules or self.rules.conform(config) == config
         wanted = lawful and (self.space.where is None or self.space.where(dict(config)))
         return self.adopt(config) if wanted else None
-
-    @property
-    def max_changes(self) -> int | None:
-        """See `Domain`."""
-        return self.limits.max_changes if self.limits else None
-
-    @property
-    def max_step(self) -> float | None:
-        """See `Domain`."""
-        return self.limits.max_step if self.limits else None
 
     @property
     def constrained(self) -> bool:

@@ -2,12 +2,17 @@
 
 import math
 import operator
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
+from typing import Any
 
-from abob_core.learn.trials import Metrics, Observation
-from abob_core.space.expressions import Formula
+from abob_core.errors import AbobError
+from abob_core.learn.rounds import Metrics, Observation
+from abob_core.space.expressions import Formula, Parser
+from abob_core.space.notation import parse_value
+from abob_core.space.values import is_number
 
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _COMPARISONS |= {"==": operator.eq, "!=": operator.ne}
@@ -82,3 +87,24 @@ def verdict(
     if detail := breaches(guards, seen.metrics, usual):
         return replace(seen, outcome="breach", detail=detail, judged=judged)
     return replace(seen, judged=judged)
+
+
+def parse_guard(given: Any) -> Guard:
+    """Read `METRIC < LIMIT`, or the same with `<=`, `>`, `>=`, `==` or `!=`."""
+    match = re.fullmatch(r"([^<>=!]*[^<>=!\s])\s*([<>]=?|[=!]=)(.+)", str(given).strip())
+    limit: Any = match and parse_value(match[3])
+    if match and is_number(limit):
+        return Guard(match[1], match[2], limit)
+    advice = "write a metric and a plain number: 'p99_ms < 20', or 'p99_ms < 1.2 * baseline'"
+    if match and "baseline" in limit:
+        try:
+            return Guard(match[1], match[2], limit, Parser(limit, ["baseline"]).formula())
+        except AbobError:
+            advice = "write the limit as a sum or a product, such as 'p99_ms < 1.2 * baseline + 2'"
+    raise AbobError(f"{given!r} is no guard; {advice}")
+
+
+def amended(old: Sequence[Guard], new: Sequence[Guard]) -> tuple[Guard, ...]:
+    """Add guards to a run's. Each replaces those that limit the same metric on the same side."""
+    sides = {(guard.metric, guard.comparison[0]) for guard in new}
+    return (*(guard for guard in old if (guard.metric, guard.comparison[0]) not in sides), *new)

@@ -13,10 +13,9 @@ from abob_core.learn import state as plain
 from abob_core.learn.context.context import Context
 from abob_core.learn.context.load import LoadEffect
 from abob_core.learn.domain import baseline_row
-from abob_core.learn.rounds import LONE, TUNED, Round
-from abob_core.learn.trials import BASELINE
-from abob_core.space.datatypes import State
+from abob_core.learn.rounds import BASELINE, LONE, TUNED, Round
 from abob_core.space.space import Space
+from abob_core.space.values import State
 
 FORMAT = 3
 _EVIDENCE = ("clean", "strikes", "score", "good", "onsets", "runs")
@@ -128,7 +127,7 @@ def _harm(old: State, baseline: int | None) -> State:
     if old.get("last_measured") is not None:
         strikes = {"records": [[old["last_measured"], 1, 0, 0.0, True, 0, {}]], "worked": True}
     for arm, *values in strikes["records"]:
-        entries[arm]["evidence"] = dict(zip(_EVIDENCE, values, strict=True))
+        entries[arm] |= dict(zip(_EVIDENCE, values, strict=True))
     offences = [[BASELINE, *own] for _, *own in old["baseline_quarantine"]["offences"]]
     for arm, faults, since, clean in offences + old["quarantine"]["offences"]:
         entries[arm] |= {"faults": faults, "last_fault": since, "clean_since": clean}
@@ -144,8 +143,5 @@ def _harm(old: State, baseline: int | None) -> State:
         own = entries.pop(baseline) | {"paused_until": 0, "banned": None}
         entries[BASELINE] = own | entries[BASELINE]
     recent = (BASELINE if arm == baseline else arm for arm, *_ in strikes["records"])
-    return (
-        blame
-        | strikes
-        | {"entries": _by_key([*entries.items()]), "recent": [*dict.fromkeys(recent)]}
-    )
+    new = {"entries": _by_key([*entries.items()]), "recent": [*dict.fromkeys(recent)]}
+    return blame | strikes | new

@@ -7,11 +7,9 @@ observations in the same order always lead to the same state. That lets a resume
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 from abob_core.errors import AbobError
-from abob_core.learn import lessons
 from abob_core.learn import state as plain
 from abob_core.learn.bandits.learner import Learner, Learnt, Setup
 from abob_core.learn.baseline import Baseline
@@ -20,21 +18,19 @@ from abob_core.learn.confirm.closing import BlockConfirmation, Confirmation
 from abob_core.learn.confirm.gain import Gain
 from abob_core.learn.context.context import Context
 from abob_core.learn.domain import baseline_row
-from abob_core.learn.estimates import Estimates
-from abob_core.learn.guards import breaches, verdict
-from abob_core.learn.incidents.failure_limit import HOST_CHECKS, FailureLimit
-from abob_core.learn.incidents.machine import Incidents
+from abob_core.learn.guards import verdict
+from abob_core.learn.incidents.failure_limit import FailureLimit
+from abob_core.learn.incidents.machine import Host, Incidents
 from abob_core.learn.migrations import FORMAT, upgraded_checkpoint
 from abob_core.learn.recommendation import Recommender, Snapshot
 from abob_core.learn.restarts import Restarts
-from abob_core.learn.rounds import LONE, Kind, Record, Role, Round
+from abob_core.learn.rounds import BASELINE, LONE, Kind, Observation, Record, Role, Round, Trial
 from abob_core.learn.schedule import Schedule
 from abob_core.learn.seeds import Stream, generator
-from abob_core.learn.trials import BASELINE, CHECK, CONFIRM, Metrics, Observation, Trial
+from abob_core.learn.teacher import Teacher
 from abob_core.plugin.registry import Registry
-from abob_core.space.datatypes import Labels, State
 from abob_core.space.space import Space
-from abob_core.space.values import Config
+from abob_core.space.values import Config, Labels, State
 
 _CANDIDATES = 3
 """How many arms may take their turn in the closing confirmation."""
@@ -60,7 +56,8 @@ class Planner:
         self._rng = generator(learner.setup.seed, Stream.BASELINE)
         if state.rng:
             self._rng.bit_generator.state = state.rng
-        self._changes = 0
+        self.grows, self.remembers = learner.arms.grows, learner.remembers
+        """Whether the bandit may add arms, and whether it can use the rounds of another run."""
         self._follow(policy)
 
     def _follow(self, policy: Policy) -> None:
@@ -69,24 +66,24 @@ class Planner:
         self.policy, self._record.signals = policy, policy.signals
         arms.follow(policy.rules, policy.max_changes, policy.max_step, state.anchors)
         self._baseline = baseline = Baseline(self._record, self._context, policy.guards)
+        self._teacher = teacher = Teacher(learner, self._record, self._context, policy.guards)
         self._restarts = Restarts(state.boots, arms, policy.max_restarts, policy.confirm)
+        self.closing_rounds = 2 * policy.confirm if self.baseline else 0
+        self.closing_restarts = self._restarts.reserve
+        """With `closing_rounds`, what the closing confirmation is going to take."""
         self._incidents = Incidents(
             hosts=state.hosts,
             harm=state.harm,
             has_baseline=bool(self.baseline),
             simulated=policy.simulated,
-            relative=bool(baseline.guarded),
-            still_breaches=lambda bad: bool(
-                breaches(policy.guards, bad.metrics, baseline.beside(bad))
-            ),
+            baseline=baseline,
             runs=self._restarts.runs,
             report=learner.report,
             on_fault=state.test.drop,
             on_pardon=lambda: learner.rejudge((), self._context.latest),
-            on_close=lambda past: self._teach(state.awaiting.pop(past.id, None), past),
+            on_close=lambda past: teacher.teach(state.awaiting.pop(past.id, None), past),
         )
-        estimates = Estimates(self._record, self._context, learner)
-        self._recommender = Recommender(learner, estimates, baseline, state)
+        self._recommender = Recommender(learner, self._record, baseline, state)
         parts = self._incidents, self._restarts, baseline, self._recommender
         share = policy.baseline_share if self.baseline else 0.0
         self._schedule = Schedule(state, learner, *parts, share, self._rng)
@@ -95,33 +92,18 @@ class Planner:
         self._failure_limit = FailureLimit(policy.max_failures)
 
     @classmethod
-    def new(
-        cls,
-        space: Space,
-        setup: Setup,
-        clusters: Any,
-        partitioner: str,
-        policy: Policy,
-        registry: Registry,
-    ) -> Self:
+    def new(cls, space: Space, setup: Setup, policy: Policy, registry: Registry) -> Self:
         """Plan a new run."""
-        learner = Learner.new(space, setup, clusters, partitioner, registry)
-        planner = cls(learner, policy, Checkpoint(), Record(()))
-        learner.arms.require_one()
+        planner = cls(Learner(space, setup, registry), policy, Checkpoint(), Record(()))
+        planner._arms.require_one()
         return planner
 
     @classmethod
     def load(
-        cls,
-        space: Space,
-        setup: State,
-        saved: State,
-        record: Record,
-        policy: Policy,
-        registry: Registry,
+        cls, space: Space, saved: State, record: Record, policy: Policy, registry: Registry
     ) -> Self:
-        """Go on from what `setup` and `state` gave, in any format, with the record of that time."""
-        own, kept = plain.load(setup, Setup), {past.id: past for past in record}
+        """Go on from a checkpoint of any format, with its `setup` and the record of that time."""
+        own, kept = plain.load(saved["setup"], Setup), {past.id: past for past in record}
         saved = upgraded_checkpoint(saved, baseline_row(space, own.baseline), list(kept.values()))
         state, learnt = plain.load(saved, Checkpoint), plain.load(saved.get("tuner"), Learnt)
         for host in state.hosts.values():
@@ -130,8 +112,8 @@ class Planner:
             for past in host.suspects:
                 past.finding = None
         learner, context = Learner(space, own, registry, learnt.clusters), state.context
-        taught = partial(lessons.all_lessons, record, context, policy.guards, learner)
-        learner.load(learnt, taught, context.latest)
+        lessons = Teacher(learner, record, context, policy.guards).lessons
+        learner.load(learnt, lessons, context.latest)
         return cls(learner, policy, state, record)
 
     def setup(self) -> State:
@@ -151,10 +133,9 @@ class Planner:
 
         One shows whether the baseline is within the guards. A fleet needs more, to compare hosts.
         """
-        self._failure_limit.join(host or LONE)
         self._restarts.restored(host or LONE)
-        count = int(bool(self.policy.guards)) if host is None else HOST_CHECKS
-        return [Trial(CHECK, self.baseline, BASELINE, 1.0)] * count if self.baseline else []
+        trials = self._failure_limit.checks(host or LONE, self.baseline)
+        return trials[: bool(self.policy.guards)] if host is None else trials
 
     def ask(self, host: str | None = None, resting: bool = False, new: bool = False) -> Trial:
         """Return a host's next trial. One that is `resting` is outside the hours for exploring.
@@ -195,10 +176,6 @@ class Planner:
 
     def confirmations(self) -> Iterator[Confirmation]:
         """Yield the best arm's confirmation. If that arm does harm, the next best gets one."""
-
-        def trial(arm: int) -> Trial:
-            return Trial(CONFIRM, self._arms.config(arm), arm, 1.0)
-
         for _ in range(_CANDIDATES if self.closing_rounds else 0):
             self._incidents.merge_hosts()
             if (best := self._recommender.best(self._context.latest)) is None:
@@ -207,7 +184,7 @@ class Planner:
             rng = generator(self._learner.setup.seed, Stream.CONFIRMATION, *seeds)
             kind = Confirmation if self._restarts.at_home(best.arm) else BlockConfirmation
             parts = self._incidents, self._restarts, self.steps
-            yield (confirmation := kind(best, self.policy.confirm, trial, rng, *parts))
+            yield (confirmation := kind(best, self.policy.confirm, self._arms, rng, *parts))
             if not confirmation.harmful:
                 return
 
@@ -215,8 +192,14 @@ class Planner:
 
     def tell(self, number: int, seen: Observation, certain: bool = False) -> Ruling:
         """Learn from a check or a pending trial. A `certain` failure needs no control."""
-        if number == CHECK:
-            return self._checked(seen)
+        if number >= 0:
+            new = self._step(number, seen, certain)
+        elif (new := self._add("check", BASELINE, None, seen)) and not self.asked:
+            self._incidents.check(new)
+        hold = self._incidents.holds().get(new.host)
+        return Ruling(new, hold, self._failure_limit.count(new, self.worked))
+
+    def _step(self, number: int, seen: Observation, certain: bool) -> Round:
         state, trial = self._state, self._pending(number)
         del state.pending[number]
         if number in self._orphans:
@@ -226,32 +209,22 @@ class Planner:
         unfair = new.workload != trial.workload or (new.role, new.arm) == ("rest", BASELINE)
         if not (unfair and new.bad) or certain or new.down or new.role in ("control", "hold"):
             self._incidents.take(new.host, new, new.role, state.steps, certain)
-        if trial.decision is not None and self._incidents.is_suspect(new):
+        if trial.decision is not None and new in state.hosts.get(new.host, Host()).suspects:
             state.awaiting[new.id] = trial.decision
         else:
-            self._teach(trial.decision, new)
+            self._teacher.teach(trial.decision, new)
         state.steps += 1
         state.outcomes[new.outcome] = state.outcomes.get(new.outcome, 0) + 1
         if new.role == "proof":
             usable = new.outcome == "ok" or (new.arm == BASELINE and state.harm.baseline_at_fault)
             if shown := state.test.tell(new, usable, state.steps, self._learner.setup.direction):
                 self._learner.report("confirmed", {"arm": shown[0], "ratio": shown[1].ratio})
-        if self._changes != self._learner.changes:
-            self._changes = self._learner.changes
+        if self._learner.changed:
+            self._learner.changed = False
             state.test.doubt(new.workload, state.steps)
         if new.is_trial:
-            lessons.correct_early_rounds(
-                self._record, self._context, self.policy.guards, self._learner
-            )
-        hold = self._incidents.holds().get(new.host)
-        return Ruling(new, hold, self._failure_limit.count(new, self.worked))
-
-    def _checked(self, seen: Observation) -> Ruling:
-        new = self._add("check", BASELINE, None, seen)
-        if not self.asked:
-            self._incidents.check(new)
-        hold = self._incidents.holds().get(new.host)
-        return Ruling(new, hold, self._failure_limit.count(new, self.worked))
+            self._teacher.correct_early_rounds()
+        return new
 
     def note(self, kind: Kind, row: int, seen: Observation, role: Role | None = None) -> Round:
         """Add a round that is no step to the record, such as one of the confirmation."""
@@ -278,17 +251,6 @@ class Planner:
         if keep:
             context.learn(self._record, relative)
         return new
-
-    def _teach(self, decision: int | None, past: Round) -> None:
-        if decision is not None and not past.teaches:
-            self._learner.learn(decision, None)
-        elif decision is not None:
-            usual = self._baseline.beside(past)
-            self._learner.learn(
-                decision, lessons.lesson(past, self._context, self.policy.guards, usual)
-            )
-            if past.clean:
-                self._arms.anchor(past.arm)
 
     def went_down(self, row: int, reason: str) -> None:
         """Ban an arm under which the system went down in a round that was no step."""
@@ -322,30 +284,16 @@ class Planner:
         self._arms.require_one()
         if tuple(old.guards) != tuple(policy.guards):
             self._context.refit(rounds := past(), self._baseline.guarded)
-            judged = lessons.judged_anew(rounds, self._context, policy.guards)
-            faults, taught = lessons.harm_by_arm(judged, self._context.latest)
-            self._incidents.pardon()
-            for bad in faults:
+            self._state.harm.pardon()
+            for bad in self._teacher.rejudge(rounds):
                 self._state.harm.fault(bad, self.steps)
                 self._state.test.drop(bad.arm)
-            self._learner.rejudge(taught, self._context.latest)
 
     def recall(self, rounds: Sequence[Round], configs: Mapping[int, Config]) -> bool:
-        """Give the bandit another run's rounds of one workload, with their `configs` by id.
-
-        Say whether any of them was of use.
-        """
+        """Give the bandit one workload's rounds of another run, as `Teacher.recall` does."""
         context = Context()
         context.refit(rounds, self._baseline.guarded)
-        judged = lessons.judged_anew(rounds, context, self.policy.guards)
-        known = ((configs[past.id], own) for past, own in judged if past.id in configs)
-        rows = [
-            (self._arms.row_for(c), own)
-            for c, own in lessons.most_useful(known, self._learner.sign)
-        ]
-        if recalled := [(row, told) for row, own in rows if row is not None for told in own]:
-            self._learner.recall(recalled)
-        return bool(recalled)
+        return replace(self._teacher, context=context).recall(rounds, configs)
 
     @contextlib.contextmanager
     def catching_up(self, logged: Space) -> Iterator[None]:
@@ -367,9 +315,15 @@ class Planner:
 
     # Looking
 
-    def snapshot(self, closing: Gain | None = None, detailed: bool = False) -> Snapshot:
+    def snapshot(self, closing: Gain | None = None) -> Snapshot:
         """Work out what to recommend. `closing` is what the closing confirmation showed."""
-        return self._recommender.snapshot(closing, bool(self.policy.signals), detailed)
+        return self._recommender.snapshot(closing)
+
+    def conclusion(self, closing: Gain | None = None, kept: bool = False) -> State:
+        """Return all of a result that the log does not show. `kept` says that the best stays."""
+        own = self._recommender.conclusion(closing)
+        last = self._arms.arm(own["best"]) if kept else BASELINE
+        return own | {"kept": kept, "restarts": self._restarts.total(ending_on=last)}
 
     def news(self) -> tuple[list[tuple[str, State]], list[Round]]:
         """Take what has happened since the last call: events, and rounds that got a finding."""
@@ -388,27 +342,17 @@ class Planner:
         return own.role if own else None, arm != BASELINE and not self._state.harm.proven(arm)
 
     def without_load(
-        self, host: str, value: float, metrics: Metrics, workload: int | None = None
+        self, host: str, value: float, metrics: Mapping[str, float], workload: int | None = None
     ) -> tuple[int, float]:
         """Return a round's workload, by default its host's last, and its value at usual load."""
         workload = self._context.workloads.current(host) if workload is None else workload
         past = Round(0, value=value, workload=workload, signals=self._record.signals_in(metrics))
         return workload, self._context.usual_value(past) or 0.0
 
-    def restarts(self, ending_on: int | None = None) -> int:
-        """Count the restarts so far, with those that it takes to leave every host on a row."""
-        own = self._restarts
-        return own.total if ending_on is None else own.total_with(self._arms.arm(ending_on))
-
     @property
-    def reserved_restarts(self) -> int:
-        """How many restarts the closing confirmation may take."""
-        return self._restarts.reserve
-
-    @property
-    def closing_rounds(self) -> int:
-        """How many rounds the closing confirmation is going to take."""
-        return 2 * self.policy.confirm if self.baseline else 0
+    def restarts(self) -> int:
+        """How many restarts there have been."""
+        return self._restarts.total()
 
     @property
     def asked(self) -> int:
@@ -444,13 +388,3 @@ class Planner:
     def clusters(self) -> Labels:
         """Each row's cluster, at the top level."""
         return self._arms.clusters
-
-    @property
-    def remembers(self) -> bool:
-        """Whether the bandit can use the rounds of another run."""
-        return self._learner.remembers
-
-    @property
-    def grows(self) -> bool:
-        """Whether the bandit may add arms."""
-        return self._arms.grows

@@ -1,34 +1,26 @@
 """What to recommend now, and what is known of its gain."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections import defaultdict
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
 
 from abob_core.learn.bandits.learner import Learner
 from abob_core.learn.baseline import Baseline
 from abob_core.learn.checkpoint import Checkpoint
 from abob_core.learn.confirm.gain import Gain
-from abob_core.learn.estimates import Estimates
-from abob_core.learn.trials import BASELINE, Estimate
+from abob_core.learn.context.context import Context
+from abob_core.learn.context.workloads import steady_rounds
+from abob_core.learn.rounds import BASELINE, TUNED, Estimate, Record
+from abob_core.space.values import Array, Labels, Mask, State
 
+_MEAN_ROUNDS = 24
 _FASTER = 0.02
 """By what share an arm must seem to beat the best, for its exclusion to be worth telling."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class Details:
-    """The part of a snapshot that only a result needs. Arms are given by their rows."""
-
-    shares: Mapping[str, float]
-    """Each changed knob's share of the gain, where the bandit can tell."""
-    banned: Sequence[tuple[int, str]]
-    passed_over: tuple[int, float, str] | None
-    """The fastest arm that may not be recommended, with its metric and the reason."""
-    baseline_sound: bool
-    workloads: Sequence[tuple[int | None, float | None]]
-    """In a run with context, each workload's best arm and its unconfirmed ratio to the baseline."""
-
-
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Snapshot:
     """How a run stands."""
 
@@ -39,7 +31,6 @@ class Snapshot:
     """The best against the baseline, where above 1 is better: as confirmed, or else a guess."""
     workload: int | None
     """The latest one, in a run with context."""
-    details: Details | None
 
 
 @dataclass(frozen=True)
@@ -47,56 +38,57 @@ class Recommender:
     """Chooses among the arms that have nothing held against them."""
 
     learner: Learner
-    estimates: Estimates
+    record: Record
     baseline: Baseline
     state: Checkpoint
 
-    def _distrusted(self) -> list[int]:
-        return self.state.harm.distrusted(self.state.steps)
+    def _allowed(self) -> Mask | None:
+        return self.learner.arms.eligible(self.state.harm.distrusted(self.state.steps))
 
     def best(self, workload: int) -> Estimate | None:
         """Return the arm that seems best, of those that may be recommended."""
-        allowed = self.learner.arms.eligible(self._distrusted())
-        return self.estimates.best(workload, allowed)
+        return best_arm(self.record, self.state.context, self.learner, workload, self._allowed())
 
     def confirmed(self, workload: int) -> tuple[int, Gain] | None:
         """Return the arm that was confirmed as the run went, if it may still be recommended."""
-        if (shown := self.state.test.confirmed(workload)) is None:
-            return None
-        allowed = self.learner.arms.eligible(self._distrusted())
-        return shown if allowed is None or allowed[shown[0]] else None
+        shown = self.state.test.confirmed(workload)
+        return shown if shown and ((own := self._allowed()) is None or own[shown[0]]) else None
 
-    def snapshot(self, closing: Gain | None, has_context: bool, detailed: bool) -> Snapshot:
-        """Describe the run. `closing` is what the closing confirmation showed, if there was one.
-
-        Without one, an arm that was confirmed on the way comes before one that only seems better.
-        """
-        context = self.state.context
-        latest, workloads = context.latest, len(context.workloads.boxes) if has_context else 0
-        arms, best, gain = self.learner.arms, None, closing
+    def _choice(self, closing: Gain | None) -> tuple[Estimate | None, Gain | None]:
+        """With no closing confirmation, an arm confirmed on the way beats one that seems better."""
+        latest = self.state.context.latest
         shown = self.confirmed(latest) if closing is None else None
-        if shown and (value := self.estimates.means(latest).get(shown[0])) is not None:
-            best, gain = Estimate(arms.config(shown[0]), shown[0], value, 0), shown[1]
-        best = best or self.best(latest)
-        at_load = self.estimates.at_present_load
-        return Snapshot(
-            best=best and replace(best, arm=arms.row(best.arm), value=at_load(best.value)),
-            confirmed=gain,
-            ratio=gain.ratio if gain else self._guess(best, latest),
-            workload=latest if workloads else None,
-            details=self._details(best, latest, workloads) if detailed else None,
-        )
+        if shown and (value := self._means(latest).get(shown[0])) is not None:
+            return Estimate(self.learner.arms.config(shown[0]), shown[0], value, 0), shown[1]
+        return self.best(latest), closing
 
-    def _details(self, best: Estimate | None, latest: int, workloads: int) -> Details:
-        row, entries = self.learner.arms.row, self.state.harm.entries.items()
-        bests = [best if number == latest else self.best(number) for number in range(workloads)]
-        return Details(
-            shares=self.learner.contributions(best.arm, latest) if best else {},
-            banned=[(arm, entry.banned) for arm, entry in entries if entry.banned is not None],
-            passed_over=self._passed_over(best, latest) if best else None,
-            baseline_sound=self.state.harm.worked and not self.state.harm.baseline_at_fault,
-            workloads=[(row(b.arm) if b else None, self._guess(b, n)) for n, b in enumerate(bests)],
-        )
+    def snapshot(self, closing: Gain | None) -> Snapshot:
+        """Describe the run. `closing` is what the closing confirmation showed, if there was one."""
+        (best, gain), latest = self._choice(closing), self.state.context.latest
+        ratio = gain.ratio if gain else self._guess(best, latest)
+        if best is not None:
+            best = replace(best, arm=self.learner.arms.row(best.arm), value=self._now(best.value))
+        return Snapshot(best, gain, ratio, latest if self.record.signals else None)
+
+    def conclusion(self, closing: Gain | None) -> State:
+        """Return all of a result that the log does not show, with each arm given by its row."""
+        (best, gain), context, harm = self._choice(closing), self.state.context, self.state.harm
+        row, latest = self.learner.arms.row, context.latest
+        workloads = range(len(context.workloads.boxes) if self.record.signals else 0)
+        bests = [best if number == latest else self.best(number) for number in workloads]
+        return {
+            "steps": self.state.steps,
+            "best": best and row(best.arm),
+            "gain": gain and asdict(gain),
+            "anytime": gain is not closing,
+            "shares": self.learner.contributions(best.arm, latest) if best else {},
+            "banned": [
+                (a, own.banned) for a, own in harm.entries.items() if own.banned is not None
+            ],
+            "passed_over": best and self._passed_over(best, latest),
+            "baseline_sound": harm.worked and not harm.baseline_at_fault,
+            "workloads": [(b and row(b.arm), self._guess(b, n)) for n, b in enumerate(bests)],
+        }
 
     def _guess(self, best: Estimate | None, workload: int) -> float | None:
         usual = self.baseline.value(workload)
@@ -105,12 +97,85 @@ class Recommender:
         return 1.0 if best.arm == BASELINE else float((best.value / usual) ** self.learner.sign)
 
     def _passed_over(self, best: Estimate, workload: int) -> tuple[int, float, str] | None:
-        sign, means = self.learner.sign, self.estimates.means(workload)
+        """Return the fastest arm that may not be recommended, with its metric and the reason."""
+        sign, means, harm = self.learner.sign, self._means(workload), self.state.harm
         bar = sign * best.value + _FASTER * abs(best.value)
-        reasons = {arm: self.state.harm.entries[arm].reason for arm in self._distrusted()}
-        faster = [
-            a for a, v in means.items() if a != BASELINE and reasons.get(a) and sign * v > bar
-        ]
+        barred = (a for a in harm.distrusted(self.state.steps) if a != BASELINE and a in means)
+        faster = [arm for arm in barred if harm.entries[arm].reason and sign * means[arm] > bar]
         if (arm := max(faster, key=lambda own: sign * means[own], default=None)) is None:
             return None
-        return arm, self.estimates.at_present_load(means[arm]), reasons[arm]
+        return arm, self._now(means[arm]), harm.entries[arm].reason
+
+    def _means(self, workload: int) -> dict[int, float]:
+        """Return each arm's mean over its latest clean trials, or with none, its last breach."""
+        rounds = [r for r in self.record.trials[workload] if r.teaches and r.value is not None]
+        clean, breached = defaultdict(list), {}
+        for past, value in zip(rounds, self.state.context.usual(rounds).tolist(), strict=True):
+            if past.clean:
+                clean[past.arm].append(value)
+            else:
+                breached[past.arm] = value
+        latest = {arm: values[-_MEAN_ROUNDS:] for arm, values in clean.items()}
+        return breached | {arm: sum(v / len(own) for v in own) for arm, own in latest.items()}
+
+    def _now(self, value: float) -> float:
+        """Return what a value at the usual load comes to under the latest signals."""
+        signals = next((r.signals for r in reversed(self.record.recent) if r.signals), {})
+        return self.state.context.at_load({TUNED: value}, signals, self.state.context.latest)[TUNED]
+
+
+def best_arm(
+    record: Record, context: Context, learner: Learner, workload: int, allowed: Mask | None
+) -> Estimate | None:
+    """Return the best of the allowed arms that have been measured, with its value at usual load.
+
+    A bandit that can recommend an arm is asked. Otherwise the arms are ranked by a cautious mean
+    over the rounds since the workload last changed. However old a round is, it is corrected by
+    today's estimate of the load's effect.
+    """
+    arms, listed = learner.arms, learner.arms.baseline is not None
+    rounds = [r for r in record.trials[workload] if r.teaches and (listed or r.arm != BASELINE)]
+    rows = arms.rows([past.arm for past in rounds])
+    clean = np.array([past.clean for past in rounds], dtype=bool)
+    values = np.where(clean, learner.sign * context.usual(rounds), np.nan)
+    eligible = clean if allowed is None else clean & allowed[rows]
+    # A search knows more than the latest rounds show, so it may name any measured arm.
+    if arms.grows and eligible.any():
+        choice = learner.recommend(rows[eligible], workload)
+        eligible = eligible if choice is None else eligible & (rows == choice)
+    if not eligible.any():
+        return None
+    start = len(rows) - steady_rounds(rows, _tamed(values))
+    start = min(start, int(np.flatnonzero(eligible)[-1]))
+    rows, values, eligible = rows[start:], values[start:], eligible[start:]
+    row = None if arms.grows else learner.recommend(rows[eligible], workload)
+    row = _top_row(rows, values, eligible) if row is None else row
+    own = values[eligible & (rows == row)]
+    mean = learner.sign * sum((own / len(own)).tolist())
+    return Estimate(arms.space[row], arms.arm(row), mean, len(own))
+
+
+def _top_row(rows: Labels, values: Array, eligible: Mask) -> int:
+    """Return the eligible arm with the highest cautious mean. NaN stands for a penalty."""
+    tamed = _tamed(values)
+    seen, index, counts = np.unique(rows, return_inverse=True, return_counts=True)
+    means = np.bincount(index, tamed) / counts
+    spare = len(tamed) - len(seen)
+    noise = math.sqrt(((tamed - means[index]) ** 2).sum() / spare) if spare else 0.0
+    # One sample could be anything, so it counts for half. The margin is what the luckiest of this
+    # many equal arms would show.
+    centred = np.where(counts > 1, means, (means + means.mean()) / 2)
+    scores = centred - noise * np.sqrt(2 * math.log(len(seen)) / counts)
+    if not spare:
+        scores += 1e-9 * np.bincount(index, np.argsort(np.argsort(values))) / len(values)
+    return int(seen[np.where(np.isin(seen, rows[eligible]), scores, -np.inf).argmax()])
+
+
+def _tamed(values: Array) -> Array:
+    """Pull the most extreme value at each end in, rate a penalty as the worst, and rescale."""
+    measured = np.sort(values[~np.isnan(values)])
+    trim = int(len(measured) >= 8)
+    low, high = measured[trim], measured[-1 - trim]
+    clipped = np.clip(np.where(np.isnan(values), low, values), low, high)
+    tamed: Array = clipped / (max(abs(low), abs(high)) or 1.0)
+    return tamed

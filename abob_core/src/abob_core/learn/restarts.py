@@ -11,10 +11,8 @@ import numpy as np
 from msgspec import Struct
 
 from abob_core.learn.domain import Arms
-from abob_core.learn.rounds import LONE
-from abob_core.learn.trials import BASELINE, HARMFUL
-from abob_core.space.datatypes import Mask
-from abob_core.space.values import Value
+from abob_core.learn.rounds import BASELINE, HARMFUL, LONE
+from abob_core.space.values import Mask, Value
 
 Boot: TypeAlias = tuple[Value, ...]
 MOST_PAIRS = 4
@@ -64,14 +62,10 @@ class Restarts:
     def _host(self, host: str) -> _Host:
         return self._hosts.get(host) or _Host(self._home)
 
-    @property
-    def total(self) -> int:
-        """The restarts so far, of all hosts."""
-        return sum(own.count for own in self._hosts.values())
-
-    def total_with(self, arm: int) -> int:
-        """Return the restarts of all hosts, once each has been left on an arm."""
-        return self.total + sum(not self.runs(host, arm) for host in self._hosts)
+    def total(self, ending_on: int | None = None) -> int:
+        """Count the restarts of all hosts, with those that it takes to leave each on an arm."""
+        moves = (ending_on is not None and not self.runs(host, ending_on) for host in self._hosts)
+        return sum(own.count for own in self._hosts.values()) + sum(moves)
 
     def at_home(self, arm: int) -> bool:
         """Say whether an arm has the baseline's boot."""

@@ -1,16 +1,84 @@
-"""The record: the rounds as they were measured. Every estimate is worked out from it."""
+"""Trials, what was observed of them, and the record of rounds, on which every estimate rests."""
 
 from collections import defaultdict, deque
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field
 from itertools import chain
 from statistics import mean
 from typing import Literal, TypeAlias
 
 from msgspec import Struct
 
-from abob_core.learn.trials import BAD, BASELINE, HARMFUL, Metrics, Outcome
-from abob_core.space.datatypes import State
-from abob_core.space.values import Config
+from abob_core.space.values import Config, State
+
+BASELINE = -1
+"""The `arm` of a trial that runs the baseline."""
+CONFIRM, CHECK = -1, -2
+"""The `id` of a trial that is no step: one of the confirmation, or a check of a host's baseline."""
+
+Metrics: TypeAlias = Mapping[str, float]
+Outcome: TypeAlias = Literal["ok", "breach", "refused", "missing", "discarded"]
+HARMFUL = "breach", "refused"
+
+
+@dataclass(frozen=True, slots=True)
+class Trial:
+    """A configuration to try."""
+
+    id: int
+    config: Config
+    arm: int
+    probability: float
+    reference: Callable[[Metrics], Metrics] | None = field(default=None, compare=False, repr=False)
+    """For guards against the baseline. It takes the round's metrics, and returns what the baseline
+    would have measured under the same load. It can be pickled."""
+
+
+class _HasOutcome:
+    __slots__ = ()
+    outcome: Outcome
+
+    @property
+    def harmful(self) -> bool:
+        """Whether the configuration breached a guard, was refused or broke the system."""
+        return self.outcome in HARMFUL
+
+    @property
+    def bad(self) -> bool:
+        """Whether it was harmful, or gave no measurement."""
+        return self.outcome in (*HARMFUL, "missing")
+
+
+@dataclass(frozen=True, slots=True)
+class Observation(_HasOutcome):
+    """The facts of one round. The planner decides who is to blame for them."""
+
+    outcome: Outcome
+    value: float | None = None
+    metrics: Metrics = field(default_factory=dict)
+    detail: str = ""
+    effective: Config | None = None
+    """What was read back, where that differs from what was asked."""
+    told: float | None = None
+    """What to tell the learner instead of `value`, in the same units."""
+    host: str | None = None
+    late: bool = False
+    """It came after its trial had been given up."""
+    down: bool = False
+    """The system or its host went down while the trial was in force."""
+    judged: bool = field(default=False, compare=False)
+    """The outcome already covers every guard."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The configuration that seems best, with its mean metric over recent samples."""
+
+    config: Config
+    arm: int
+    value: float
+    samples: int
+
 
 LONE = ""
 """The host's name in a run that is not a fleet's."""
@@ -33,7 +101,7 @@ figure of the baseline to go by."""
 TEACHING_ROLES = (None, "reference", "proof")
 
 
-class Round(Struct, omit_defaults=True, gc=False):
+class Round(Struct, _HasOutcome, omit_defaults=True, gc=False):
     """One round. The baseline always has the arm `BASELINE`, whoever chose it."""
 
     arm: int
@@ -55,16 +123,6 @@ class Round(Struct, omit_defaults=True, gc=False):
     """How many rounds its host had measured by then."""
     signals: Metrics = {}
     """Its context signals. One that was missing is taken to be as it last was."""
-
-    @property
-    def bad(self) -> bool:
-        """Whether it was harmful, or gave no measurement."""
-        return self.outcome in BAD
-
-    @property
-    def harmful(self) -> bool:
-        """Whether it breached a guard, was refused or broke the system."""
-        return self.outcome in HARMFUL
 
     @property
     def is_step(self) -> bool:
@@ -103,9 +161,11 @@ class Record:
         self.turns: dict[str, int] = {}
         """How many rounds each host has measured."""
         self.recent: deque[Round] = deque(maxlen=RECENT)
-        self._trials: defaultdict[int, deque[Round]] = defaultdict(lambda: deque(maxlen=TRIALS))
-        self._baseline: defaultdict[tuple[str, int], deque[Round]]
-        self._baseline = defaultdict(lambda: deque(maxlen=BASELINE_ROUNDS))
+        self.trials: defaultdict[int, deque[Round]] = defaultdict(lambda: deque(maxlen=TRIALS))
+        """Each workload's trials, oldest first."""
+        self.baseline_rounds: defaultdict[tuple[str, int], deque[Round]]
+        self.baseline_rounds = defaultdict(lambda: deque(maxlen=BASELINE_ROUNDS))
+        """The latest measurements of the baseline, by host and workload."""
         self.last_signals: dict[str, Metrics] = {}
 
     def signals_in(self, metrics: Metrics) -> Metrics:
@@ -126,15 +186,15 @@ class Record:
                 new.signals = {**self.last_signals.get(new.host, {}), **own}
                 self.last_signals[new.host] = new.signals
             if new.arm == BASELINE:
-                self._baseline[new.host, new.workload].append(new)
+                self.baseline_rounds[new.host, new.workload].append(new)
         if new.is_trial:
-            self._trials[new.workload].append(new)
+            self.trials[new.workload].append(new)
         self.recent.append(new)
         return new
 
     def __iter__(self) -> Iterator[Round]:
         """Yield all the rounds that are kept, oldest first."""
-        views = chain(self.recent, *self._trials.values(), *self._baseline.values())
+        views = chain(self.recent, *self.trials.values(), *self.baseline_rounds.values())
         kept = {past.id: past for past in views}
         return (kept[number] for number in sorted(kept))
 
@@ -142,14 +202,6 @@ class Record:
         """Return what it takes to read the record from the run log again."""
         kept = [[past.id, past.turn] for past in self]
         return {"round": self.count, "kept": kept, "turns": dict(self.turns)}
-
-    def trials(self, workload: int) -> Sequence[Round]:
-        """Return a workload's trials, oldest first."""
-        return self._trials.get(workload, ())
-
-    def baseline_rounds(self, host: str, workload: int) -> Sequence[Round]:
-        """Return a host's latest measurements of the baseline in a workload, oldest first."""
-        return self._baseline.get((host, workload), ())
 
     def means(self, arm: int) -> dict[str, float]:
         """Return an arm's mean metrics as measured, over its latest rounds in the last workload.

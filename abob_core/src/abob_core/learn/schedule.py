@@ -13,9 +13,8 @@ from abob_core.learn.checkpoint import Checkpoint, Pending
 from abob_core.learn.incidents.machine import Incidents
 from abob_core.learn.recommendation import Recommender
 from abob_core.learn.restarts import Restarts
-from abob_core.learn.rounds import TEACHING_ROLES, Role
-from abob_core.learn.trials import BASELINE
-from abob_core.space.datatypes import Mask
+from abob_core.learn.rounds import BASELINE, TEACHING_ROLES, Kind, Role
+from abob_core.space.values import Mask
 
 
 @dataclass(frozen=True)
@@ -46,10 +45,8 @@ class Schedule:
         choice: Mask | int | None
         choice = allowed = self._allowed()
         if self.restarts.names:
-            best = self.recommender.best(workload)
-            choice = self.restarts.choice(
-                host, allowed, best.arm if best else BASELINE, state.steps
-            )
+            best = own.arm if (own := self.recommender.best(workload)) else BASELINE
+            choice = self.restarts.choice(host, allowed, best, state.steps)
         if isinstance(choice, int):
             return self.assigned(host, workload, choice, None, 1 - share)
         decision = self.learner.pending[number := self.learner.choose(choice, workload, True)]
@@ -66,9 +63,8 @@ class Schedule:
         arms, arm = self.learner.arms, arm if self.restarts.affords(host, arm) else BASELINE
         heard = role in TEACHING_ROLES and (arm != BASELINE or arms.grows)
         decision = self.learner.adopt(arms.row(arm), workload) if heard else None
-        if arm == BASELINE:
-            return Pending(decision, arm, probability, role, host, workload, "baseline")
-        return Pending(decision, arm, probability, role, host, workload)
+        kind: Kind = "baseline" if arm == BASELINE else "tune"
+        return Pending(decision, arm, probability, role, host, workload, kind)
 
     def _duty(
         self, host: str, workload: int, resting: bool, busy: Collection[Role | None]

@@ -6,10 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from abob_core.space.datatypes import Array, Mask
 from abob_core.space.knobs import Choice
 from abob_core.space.space import Space
-from abob_core.space.values import Config, Value, identity
+from abob_core.space.values import Array, Config, Mask, Value, identity
 
 _ROUNDING = 1e-12
 
@@ -91,10 +90,8 @@ class StepLimits:
                 codes.setdefault(identity(value), len(codes))
             points[:, 0, column] = [codes.get(identity(value), -1) for value in values]
             if self.max_step is not None:
-                one = len(values) == 1
-                points[:, 1, column] = (
-                    self._share(column, values[0]) if one else knob.shares(values)
-                )
+                shares = self._share(column, *values) if len(values) == 1 else knob.shares(values)
+                points[:, 1, column] = shares
         return points
 
     def _near(self, points: Array, other: Array) -> Mask:

@@ -12,22 +12,21 @@ import numpy as np
 from abob_core.errors import AbobError, unknown
 from abob_core.learn import state as plain
 from abob_core.learn.bandits.builder import resolve_algo
+from abob_core.learn.bandits.clusters import parse_clusters
 from abob_core.learn.bandits.learner import Learner, Learnt, Setup
 from abob_core.learn.bandits.reward_scale import parse_reward_range
 from abob_core.learn.context.context import Context
 from abob_core.learn.domain import check_baseline
-from abob_core.learn.estimates import Estimates
-from abob_core.learn.lessons import all_lessons, correct_early_rounds, lesson
 from abob_core.learn.migrations import FORMAT, upgraded_tuner
-from abob_core.learn.rounds import LONE, Finding, Record, Round
+from abob_core.learn.recommendation import best_arm
+from abob_core.learn.rounds import LONE, Estimate, Finding, Record, Round, Trial
 from abob_core.learn.seeds import fresh_seed
-from abob_core.learn.trials import Estimate, Trial
+from abob_core.learn.teacher import Teacher
 from abob_core.plugin.learner_protocols import Direction
 from abob_core.plugin.registry import Registry, load_registry
-from abob_core.space.datatypes import Labels, Mask, State
 from abob_core.space.notation import whole_number
 from abob_core.space.space import Space
-from abob_core.space.values import Config
+from abob_core.space.values import Config, Labels, Mask, State, is_finite
 
 
 class _Saved(msgspec.Struct):
@@ -81,13 +80,15 @@ class Tuner:
             baseline=None if baseline is None else check_baseline(baseline, space),
             horizon=None if horizon is None else whole_number("horizon", horizon, 1),
             options=registry.check_options(options or {}, Path()),
+            partitioner=partitioner,
+            clusters=None if clusters is None else parse_clusters(clusters),
             grow=bool(grow),
         )
-        self._start(Learner.new(space, setup, clusters, partitioner, registry), Context())
+        self._start(Learner(space, setup, registry), Context())
 
     def _start(self, learner: Learner, context: Context) -> None:
         self._learner, self._context, self._record = learner, context, Record(None)
-        self.space = learner.arms.space
+        self.space, self._teacher = learner.arms.space, Teacher(learner, self._record, context)
 
     @property
     def clusters(self) -> Labels:
@@ -122,7 +123,10 @@ class Tuner:
         self, trial: Trial | int, value: float, context: Mapping[str, float] | None = None
     ) -> None:
         """Report a trial's metric, in its own units, and any signals that describe the workload."""
-        value, signals = _check_metric(value), {} if context is None else _check_context(context)
+        if not is_finite(value):
+            advice = "discard a trial that was not measured"
+            raise AbobError(f"a metric must be a finite number, not {value!r}; {advice}")
+        value, signals = float(value), {} if context is None else _check_context(context)
         number, arm = self._find(trial)
         workload = self._context.place(LONE, arm, signals, self._learner.report)
         finding: Finding | None = "stray" if workload is None else None
@@ -134,12 +138,11 @@ class Tuner:
         self._learn(number, Round(arm, "refused", finding="fault"))
 
     def _learn(self, number: int, new: Round) -> None:
-        learner, context, record = self._learner, self._context, self._record
-        new.workload = context.latest
-        record.add(new)
-        context.learn(record, ())
-        learner.learn(number, lesson(new, context, (), {}) if new.teaches else None)
-        correct_early_rounds(record, context, (), learner)
+        new.workload = self._context.latest
+        self._record.add(new)
+        self._context.learn(self._record, ())
+        self._teacher.teach(number, new)
+        self._teacher.correct_early_rounds()
 
     def discard(self, trial: Trial | int) -> None:
         """Report that a trial gave no measurement. Nothing is learnt."""
@@ -147,8 +150,8 @@ class Tuner:
 
     def best(self, allowed: Mask | None = None) -> Estimate:
         """Estimate the best configuration from recent evidence, among those measured."""
-        estimates = Estimates(self._record, self._context, self._learner)
-        if (best := estimates.best(self._context.latest, self._mask(allowed))) is None:
+        context, mask = self._context, self._mask(allowed)
+        if (best := best_arm(self._record, context, self._learner, context.latest, mask)) is None:
             raise AbobError("no configuration has been measured yet; tell a result first")
         return replace(best, arm=self._learner.arms.row(best.arm))
 
@@ -188,9 +191,7 @@ class Tuner:
         tuner._start(learner, context)
         for past in saved.rounds:
             tuner._record.add(past)
-        learner.load(
-            saved.learnt, lambda: all_lessons(tuner._record, context, (), learner), context.latest
-        )
+        learner.load(saved.learnt, tuner._teacher.lessons, context.latest)
         return tuner
 
     def _find(self, trial: Trial | int) -> tuple[int, int]:
@@ -210,18 +211,6 @@ class Tuner:
                 f"`allowed` needs {len(self.space)} booleans, at least one of them true"
             )
         return mask
-
-
-def _check_metric(value: Any) -> float:
-    """Return a metric as a finite float."""
-    try:
-        if math.isfinite(value):
-            return float(value)
-    except (TypeError, OverflowError):
-        pass
-    raise AbobError(
-        f"a metric must be a finite number, not {value!r}; discard a trial that was not measured"
-    )
 
 
 def _check_context(context: Any) -> dict[str, float]:

@@ -1,10 +1,9 @@
 """Puts each number in its metric's unit, and says once whatever had to be guessed."""
 
-import logging
 from decimal import Decimal
 from typing import NamedTuple
 
-from abob_core.errors import NoMeasurement
+from abob_core.errors import NoMeasurement, warn
 from abob_core.output.amounts import Amount, read_amount
 from abob_core.output.captures import Capture
 from abob_core.output.units import COUNT, Unit, Units
@@ -36,7 +35,7 @@ class Converter:
         """Warn, unless that was done for this metric and topic."""
         if (metric, topic) not in self._warned:
             self._warned.add((metric, topic))
-            logging.getLogger("abob").warning("%s: %s", self.flag, message)
+            warn("%s: %s", self.flag, message)
 
     def __call__(self, metric: str, capture: Capture) -> float:
         """Return the number, or raise `NoMeasurement`."""

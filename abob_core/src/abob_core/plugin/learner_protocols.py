@@ -6,9 +6,8 @@ from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
-from abob_core.space.datatypes import Array, Labels, Mask, State
 from abob_core.space.space import Space
-from abob_core.space.values import Config
+from abob_core.space.values import Array, Config, Labels, Mask, State
 
 Direction: TypeAlias = Literal["maximize", "minimize"]
 Slack: TypeAlias = tuple[float | None, ...]

@@ -8,10 +8,9 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from abob_core.plugin.learner_protocols import Direction
-from abob_core.space.datatypes import Array, Labels
 from abob_core.space.knobs import Knob
 from abob_core.space.space import Space
-from abob_core.space.values import Config
+from abob_core.space.values import Array, Config, Labels
 
 
 @runtime_checkable

@@ -12,7 +12,7 @@ from typing import Any
 from abob_core.errors import AbobError
 from abob_core.job.job import Job
 from abob_core.learn.domain import check_baseline
-from abob_core.learn.trials import Observation, Trial
+from abob_core.learn.rounds import Observation, Trial
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import Metric
 from abob_core.run.session.session import Session, TooManyFailures
@@ -22,6 +22,8 @@ from abob_core.runlog.schema import DATABASE
 from abob_core.space.rules import Rules
 from abob_core.space.space import Space
 from abob_core.space.values import Config
+
+_EXPIRED = Observation("discarded", detail="expired")
 
 
 def ask(
@@ -38,10 +40,8 @@ def ask(
         if not knobs or len(knobs) < len(job.knobs):
             raise AbobError(f"{run_dir} holds no run; to start one, give each --knob name=lo..hi")
         job.check_learner(registry)
-        space, metric = (
-            Space(knobs, job.arms),
-            Metric(job.metric or "", "", job.direction or "maximize"),
-        )
+        space = Space(knobs, job.arms)
+        metric = Metric(job.metric or "", "", job.direction or "maximize")
         if baseline:
             check_baseline(baseline, space)
         Rules(job.constraints, job.only_if, space.names, baseline).check(space)
@@ -60,9 +60,7 @@ def ask(
             now, planner = time.time(), session.planner
             for number in planner.waiting:
                 if now - since.get(str(number), now) > expiry:
-                    session.tell(
-                        planner.pending(number), Observation("discarded", detail="expired")
-                    )
+                    session.tell(planner.pending(number), _EXPIRED)
             # The planner takes up its job's settings at a checkpoint.
             if not planner.asked:
                 session.checkpoint()

@@ -1,16 +1,14 @@
 """A dry run: all the checks and one measurement, with no knob written."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from abob_core.errors import AbobError, NoMeasurement, unknown
+from abob_core.errors import AbobError, NoMeasurement, unknown, warn
 from abob_core.job.job import Job
-from abob_core.learn.bandits.clusters import cluster_counts
-from abob_core.learn.trials import Observation
+from abob_core.learn.rounds import Observation
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import FollowsKnobs, ShowsCaptures
-from abob_core.run.session.new_run import new_planner, with_context
+from abob_core.run.session.planning import new_planner, with_context
 from abob_core.run.system.connection import Connection, open_site
 from abob_core.run.tune import new_job
 from abob_core.safety.originals import read_knobs
@@ -53,7 +51,7 @@ def _measured(connection: Connection, current: Config) -> Observation:
         # What an adapter chose by itself can be seen nowhere else, so an idle system shows it too.
         if not (connection.reasons and connection.metrics[0].name):
             raise
-        logging.getLogger("abob").warning("there is no measurement: %s", error)
+        warn("there is no measurement: %s", error)
         return Observation("discarded")
 
 
@@ -63,7 +61,6 @@ def survey(job: Job, registry: Registry) -> Survey:
     with open_site(job, registry) as connection:
         space, tuned = connection.space(), connection.metrics[0]
         job = with_context(connection.job, connection.metrics)
-        cluster_counts(job.clusters, len(space))
         connection.prepare()
         current = None
         if connection.simulation is not None:
@@ -72,9 +69,7 @@ def survey(job: Job, registry: Registry) -> Survey:
             if not connection.in_process:
                 with claimed(connection.applier, job) as (_, left):
                     if left:
-                        logging.getLogger("abob").warning(
-                            "a killed run may have left these values; run `abob restore`"
-                        )
+                        warn("a killed run may have left these values; run `abob restore`")
             current = read_knobs(connection.applier)
             seen = _measured(connection, current)
         if seen.outcome == "missing":

@@ -7,16 +7,14 @@ from typing import Protocol
 from abob_core.errors import AbobError
 from abob_core.learn.confirm.closing import Confirmation
 from abob_core.learn.confirm.gain import Gain
-from abob_core.learn.trials import Observation, Trial
+from abob_core.learn.rounds import Observation, Trial
 from abob_core.plugin.system_protocols import Regret, Simulation
-from abob_core.run.results.conclusion import conclusion_of, result_of
-from abob_core.run.results.result import Result
+from abob_core.run.results.result import Result, result_of
 from abob_core.run.session.session import Session
 from abob_core.run.system.simulated import regret_curve
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import STEPS
 from abob_core.safety.signals import Interrupts
-from abob_core.space.datatypes import State
 from abob_core.space.values import Config
 
 
@@ -53,7 +51,11 @@ def carry_out(
         session.checkpoint()
         executor.keep(best.config)
         kept = True
-    regret = _regret(session, simulation) if simulation else []
+    regret = []
+    if simulation is not None:
+        session.checkpoint()
+        with RunLog(session.run_dir) as log:
+            regret = regret_curve(simulation, log)
     return conclude(session, finished=finished, gain=gain, regret=regret, kept=kept)
 
 
@@ -67,13 +69,10 @@ def conclude(
 ) -> Result:
     """Record how a run ended, and return its result. `regret` is a curve over the steps."""
     curve = [[step, float(at.fixed), float(at.dynamic)] for step, at in regret]
-    conclusion: State = conclusion_of(session.planner, gain, kept) | {
-        "regret": curve,
-        "finished": finished,
-    }
-    session.conclude(
-        finished, gain, session.space[conclusion["best"]] if kept else session.baseline
-    )
+    conclusion = session.planner.conclusion(gain, kept)
+    conclusion |= {"regret": curve, "finished": finished}
+    left = session.space[conclusion["best"]] if kept else session.baseline
+    session.conclude(finished, gain, left)
     session.checkpoint(conclusion=conclusion)
     with RunLog(session.run_dir, check=False) as log:
         return result_of(log, conclusion)
@@ -110,9 +109,8 @@ def _run_series(
 def _may_confirm(session: Session, confirmation: Confirmation) -> bool:
     """Say whether the job allows another pair."""
     most, deadline = session.job.max_failures or math.inf, session.budget.seconds or math.inf
-    needed = (
-        confirmation.rounds * session.clock.length + confirmation.restarts * session.clock.outage
-    )
+    clock = session.clock
+    needed = confirmation.rounds * clock.length + confirmation.restarts * clock.outage
     in_time = session.elapsed + needed <= deadline and not session.resting
     stuck = confirmation.failures >= most or session.held_too_long(None, confirmation.holding)
     return in_time and not stuck
@@ -130,9 +128,3 @@ def _require_a_recommendation(session: Session) -> None:
                     f"no configuration can be recommended, as none ran cleanly; the last failure: "
                     f"{failure[0]}. The rounds are in {session.run_dir}"
                 )
-
-
-def _regret(session: Session, simulation: Simulation) -> list[tuple[int, Regret]]:
-    session.checkpoint()
-    with RunLog(session.run_dir) as log:
-        return regret_curve(simulation, log)

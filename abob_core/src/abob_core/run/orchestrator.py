@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from abob_core.learn.trials import CHECK, Observation, Trial
+from abob_core.learn.rounds import CHECK, Observation, Trial
 from abob_core.run.session.session import Session, TooManyFailures
 from abob_core.safety.signals import Interrupts
 from abob_core.space.values import Config

@@ -6,8 +6,7 @@ from pathlib import Path
 
 from abob_core.learn.confirm.gain import Gain
 from abob_core.plugin.registry import Registry, load_registry
-from abob_core.run.results.conclusion import conclusion_of, result_of
-from abob_core.run.results.result import Result
+from abob_core.run.results.result import Result, result_of
 from abob_core.run.results.status import Phase, Status, status_of
 from abob_core.run.session.catching_up import load_planner
 from abob_core.runlog.reader import RunLog
@@ -26,7 +25,7 @@ def read_result(
     with reading(run.folder):
         conclusion = run.fact("conclusion", required=False)
         if conclusion is None or conclusion["steps"] != run.steps:
-            conclusion = conclusion_of(load_planner(run, registry or load_registry()))
+            conclusion = load_planner(run, registry or load_registry()).conclusion()
         return result_of(run, conclusion)
 
 

@@ -4,19 +4,40 @@ import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 
-from abob_core.errors import AbobError
-from abob_core.learn.trials import Observation, Trial
+from abob_core.errors import AbobError, NoMeasurement, Refused, SystemDown
+from abob_core.learn.rounds import Observation, Trial
 from abob_core.run.session.session import Session, TooManyFailures
 from abob_core.run.system.live import LiveSystem
-from abob_core.run.system.observing import System, may_be_outage, observe
+from abob_core.run.system.metric_reader import Misnamed
+from abob_core.run.system.simulated import SimulatedSystem
 from abob_core.safety.transaction import Interference
 from abob_core.space.values import Config
+
+
+def observe(system: LiveSystem | SimulatedSystem, trial: Trial) -> Observation:
+    """Try one configuration."""
+    try:
+        system.apply(trial)
+        system.settle()
+        seen = system.measure()
+    except (Refused, SystemDown) as error:
+        seen = Observation("refused", detail=str(error), down=isinstance(error, SystemDown))
+    except NoMeasurement as error:
+        seen = Observation("missing", detail=str(error))
+    if isinstance(system, LiveSystem):
+        system.pace(seen)
+    return seen
+
+
+def may_be_outage(error: Exception) -> bool:
+    """Say whether an error that ended a round, and the run, may mean that the system went down."""
+    return not isinstance(error, Interference | Misnamed)
 
 
 class ThisHost:
     """The `Hosts` of a run that tunes a system from this process."""
 
-    def __init__(self, system: System, session: Session) -> None:
+    def __init__(self, system: LiveSystem | SimulatedSystem, session: Session) -> None:
         self._system, self._session = system, session
         self._checks = session.planner.checks(None)
 

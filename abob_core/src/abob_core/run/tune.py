@@ -2,30 +2,29 @@
 
 import contextlib
 import copy
-import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from abob_core.errors import AbobError
-from abob_core.job.guards import amended
+from abob_core.errors import AbobError, warn
 from abob_core.job.job import Job, check_settings
 from abob_core.job.plugin_options import plain_options
 from abob_core.learn.bandits.clusters import cluster_counts
+from abob_core.learn.guards import amended
 from abob_core.learn.seeds import fresh_seed
 from abob_core.plugin.registry import Registry, load_registry
 from abob_core.plugin.system_protocols import Metric, Simulation
 from abob_core.run.executor import carry_out
 from abob_core.run.orchestrator import Orchestrator
 from abob_core.run.reading import read_result
-from abob_core.run.results.publisher import Progress
 from abob_core.run.results.result import Result
-from abob_core.run.session.new_run import tuned_part
+from abob_core.run.results.status import Progress
+from abob_core.run.session.planning import tuned_part
 from abob_core.run.session.session import Session
 from abob_core.run.system.callbacks import Callbacks
-from abob_core.run.system.connection import Connection, open_site, warn_of_unused
+from abob_core.run.system.connection import Connection, open_site
 from abob_core.run.system.live import LiveSystem
 from abob_core.run.system.metric_reader import MetricReader
 from abob_core.run.system.simulated import SimulatedSystem
@@ -35,10 +34,9 @@ from abob_core.runlog.writer import new_run_dir
 from abob_core.safety.adapter_builder import applier_plugins
 from abob_core.safety.protection import recover
 from abob_core.safety.signals import Interrupts
-from abob_core.space.datatypes import State
 from abob_core.space.notation import show_config
 from abob_core.space.space import Space
-from abob_core.space.values import Config
+from abob_core.space.values import Config, State
 
 AMENDABLE = (
     *("guards", "constraints", "max_changes", "max_step", "max_failures", "max_hold", "hours"),
@@ -76,9 +74,7 @@ def tune(
     job = new_job(Job.parse(settings, registry), registry)
     with Interrupts() as interrupts, contextlib.ExitStack() as stack:
         if job.adapter is None and any(part is not None for part in (space, apply, measure)):
-            connection = _connect_callbacks(
-                job, registry, Callbacks(space, apply, measure, baseline)
-            )
+            connection = Callbacks(space, apply, measure, baseline).connect(job, registry)
         else:
             if any(part is not None for part in (apply, measure, baseline)):
                 raise AbobError("an adapter applies, measures and reads the baseline by itself")
@@ -135,7 +131,7 @@ def resume(
         if result := prolong(session, more, registry):
             return result
         if where is None and session.planner.grows and session.planner.setup()["where"]:
-            _warn("without its space's `where`, the run tries no new configuration; give where=")
+            warn("without its space's `where`, the run tries no new configuration; give where=")
         if job.adapter is not None:
             recover(session.run_dir, registry)
             connection = interrupts.during(lambda: stack.enter_context(open_site(job, registry)))
@@ -145,17 +141,16 @@ def resume(
                 "Python with resume(run_dir, apply=..., measure=...)"
             )
         else:
-            connection = _connect_callbacks(
-                job, registry, Callbacks(space, apply, measure, baseline)
-            )
+            connection = Callbacks(space, apply, measure, baseline).connect(job, registry)
         if connection.simulation is not None and connection.space().state() != space.state():
             raise AbobError(f"the arms of {job.adapter!r} are no longer the run's; start a new run")
         system = take_charge(connection, stack, interrupts)
         now = tuned_part(system.baseline, space) if isinstance(system, LiveSystem) else None
         if now != baseline:
-            _warn(
-                f"the system now has {show_config(now or {})}, and will be left so; gains are "
-                "still measured against the run's first baseline"
+            warn(
+                "the system now has %s, and will be left so; gains are still measured against the "
+                "run's first baseline",
+                show_config(now or {}),
             )
         session.progress = progress
         session.start(more.steps, more.duration)
@@ -198,9 +193,8 @@ def amend(session: Session, settings: Mapping[str, Any], registry: Registry) -> 
             last = "id = (SELECT max(id) FROM rounds WHERE outcome = 'ok')"
             for past in log.rounds(last):
                 names = [*past.metrics, *(metric.name for metric in log.metrics)]
-                MetricReader(session.metric.name, changes["guards"]).check_names(
-                    dict.fromkeys(names)
-                )
+                reader = MetricReader(session.metric.name, changes["guards"])
+                reader.check_names(dict.fromkeys(names))
     if "constraints" in changes:
         rules = (*session.job.constraints, *changes["constraints"])
         changes["constraints"] = tuple(dict.fromkeys(rules))
@@ -213,10 +207,10 @@ def prolong(session: Session, more: Job, registry: Registry) -> Result | None:
     if more.keep:
         if not (session.baseline and session.job.confirm):
             raise AbobError("keep needs a run with a baseline and a confirmation")
-        session.keep_best()
+        session.amend({"keep": True}, lasting=False)
     spent = more.steps is None and more.duration is None and not more.keep and session.done()
     if spent and (result := read_result(session.run_dir, registry=registry)).finished:
-        _warn("the run has used up its budget; give --steps or --duration for more")
+        warn("the run has used up its budget; give --steps or --duration for more")
         return result
     return None
 
@@ -252,18 +246,6 @@ def new_session(
     if job.keep and not baseline:
         raise AbobError("keep needs a live system and its baseline, to confirm the gain")
     return Session.create(job, registry, space, metrics, baseline, simulation is not None, driver)
-
-
-def _warn(message: str) -> None:
-    logging.getLogger("abob").warning("%s", message)
-
-
-def _connect_callbacks(job: Job, registry: Registry, callbacks: Callbacks) -> Connection:
-    for name in ("knobs", "arms", "reward", "window"):
-        if getattr(job, name) != getattr(Job(), name):
-            raise AbobError(f"{name} goes with an adapter, not with a Space, apply and measure")
-    warn_of_unused(job, registry, ())
-    return Connection(job, registry, callbacks, callbacks)
 
 
 def take_charge(

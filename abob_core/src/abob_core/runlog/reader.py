@@ -12,22 +12,11 @@ import numpy as np
 
 from abob_core.errors import AbobError
 from abob_core.plugin.system_protocols import Metric
+from abob_core.runlog import schema
 from abob_core.runlog.opening import failing_disk_named, open_snapshot
-from abob_core.runlog.schema import (
-    APPLICATION_ID,
-    DATABASE,
-    FORMAT,
-    STEPS,
-    Event,
-    InForce,
-    LoggedRound,
-    as_if_upgraded,
-    damaged,
-    reading,
-)
-from abob_core.space.datatypes import Labels, State
+from abob_core.runlog.schema import STEPS, Event, InForce, LoggedRound, damaged, reading
 from abob_core.space.space import Space
-from abob_core.space.values import Config
+from abob_core.space.values import Config, Labels, State
 
 _COLUMNS = [column.name for column in fields(LoggedRound)]
 _JSON = [_COLUMNS.index(name) for name in ("config", "effective", "metrics")]
@@ -50,16 +39,16 @@ class RunLog:
                 raise
 
     def _check(self, whole: bool) -> None:
-        if self._one("PRAGMA application_id") != APPLICATION_ID:
-            raise damaged(self.folder, f"{DATABASE} is not a run log")
-        if (version := self._one("PRAGMA user_version")) > FORMAT:
+        if self._one("PRAGMA application_id") != schema.APPLICATION_ID:
+            raise damaged(self.folder, f"{schema.DATABASE} is not a run log")
+        if (version := self._one("PRAGMA user_version")) > schema.FORMAT:
             raise AbobError(
                 f"the run in {self.folder} is from a newer version of abob (format {version}, "
-                f"where this one reads up to {FORMAT}); upgrade abob"
+                f"where this one reads up to {schema.FORMAT}); upgrade abob"
             )
         if whole and (verdict := self._one("PRAGMA quick_check(1)")) != "ok":
             raise damaged(self.folder, " ".join(verdict.split()))
-        for statement in as_if_upgraded(version):
+        for statement in schema.as_if_upgraded(version):
             self._one(statement)
 
     def close(self) -> None:

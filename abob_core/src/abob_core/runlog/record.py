@@ -5,24 +5,11 @@ from collections.abc import Collection, Iterator
 
 from abob_core.job.job import signal_names
 from abob_core.learn.domain import baseline_row
-from abob_core.learn.rounds import BASELINE_ROUNDS, LONE, TRIALS, Record, Round
-from abob_core.learn.trials import BASELINE
+from abob_core.learn.rounds import BASELINE, LONE, Record, Round
 from abob_core.runlog.reader import RunLog
-from abob_core.runlog.schema import STEPS
-from abob_core.space.datatypes import State
+from abob_core.space.values import State
 
 _JUDGED_ANEW = 20_000
-_LATEST = f"""
-SELECT id, 0 FROM (
-    SELECT id, arm, row_number() OVER (
-        PARTITION BY workload, {STEPS} AND coalesce(role, 'proof') IN ('proof', 'reference')
-        ORDER BY id DESC
-    ) AS age, row_number() OVER (
-        PARTITION BY workload, host, arm IS NULL AND value NOT NULL ORDER BY id DESC
-    ) AS own_age FROM rounds WHERE id <= ?
-) WHERE age <= {TRIALS} OR (arm IS NULL AND own_age <= {BASELINE_ROUNDS})
-"""
-"""Finds the rounds to keep, since a checkpoint from before format 3 does not name them."""
 
 
 def read_rounds(log: RunLog, where: str, *parameters: object) -> Iterator[Round]:
@@ -38,9 +25,11 @@ def read_rounds(log: RunLog, where: str, *parameters: object) -> Iterator[Round]
 def read_record(log: RunLog, checkpoint: State) -> Record:
     """Return the record as it was at a checkpoint."""
     record, last = Record(signal_names(log.job.get("context", ()))), checkpoint["round"]
-    turns = dict(checkpoint["kept"] if "kept" in checkpoint else log.query(_LATEST, last))
-    for past in read_rounds(log, "id IN (SELECT value FROM json_each(?))", json.dumps([*turns])):
-        past.turn = turns[past.id]
+    # Before format 3, a checkpoint did not name the rounds to keep, so all are gone through.
+    turns = dict(checkpoint.get("kept", ()))
+    kept = "id IN (SELECT value FROM json_each(?))", json.dumps([*turns])
+    for past in read_rounds(log, *(kept if turns else ("id <= ?", last))):
+        past.turn = turns.get(past.id, 0)
         record.add(past)
     record.count, record.turns = last, dict(checkpoint.get("turns", record.turns))
     return record

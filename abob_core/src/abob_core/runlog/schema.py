@@ -10,10 +10,8 @@ from pathlib import Path
 import msgspec
 
 from abob_core.errors import AbobError
-from abob_core.learn.rounds import Finding, Kind, Role
-from abob_core.learn.trials import Outcome
-from abob_core.space.datatypes import State
-from abob_core.space.values import Config
+from abob_core.learn.rounds import Finding, Kind, Outcome, Role
+from abob_core.space.values import Config, State
 
 FORMAT = 3
 APPLICATION_ID = int.from_bytes(b"abob")

@@ -2,26 +2,19 @@
 
 import contextlib
 import fcntl
+import itertools
 import os
 import sqlite3
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from abob_core.errors import AbobError
 from abob_core.runlog.folders import can_create, state_folder, unique_name
-from abob_core.runlog.schema import (
-    APPLICATION_ID,
-    DATABASE,
-    FORMAT,
-    TABLES,
-    InForce,
-    encode,
-    upgrade,
-)
-from abob_core.space.datatypes import Labels
+from abob_core.runlog.schema import APPLICATION_ID, DATABASE, FORMAT, TABLES, encode, upgrade
 from abob_core.space.space import Space
+from abob_core.space.values import Labels
 
 _LOCK = "writer.lock"
 _DRAFT = f"{DATABASE}.new"
@@ -67,11 +60,10 @@ class RunWriter:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._connection: sqlite3.Connection | None = None
-        self._rounds: list[Sequence[Any]] = []
-        self._events: list[Sequence[Any]] = []
-        self._arms: list[Sequence[Any]] = []
-        self._facts: dict[str, Any] = {}
-        self._changes: list[tuple[str, Sequence[Any]]] = []
+        self.queue: list[tuple[str, Sequence[Any]]] = []
+        """The statements for the next commit, each with its parameters."""
+        self.facts: dict[str, Any] = {}
+        """The rows of `facts` for the next commit."""
         with self._writing():
             folder.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(folder / _LOCK, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
@@ -95,9 +87,7 @@ class RunWriter:
                         f"PRAGMA journal_mode = MEMORY; PRAGMA application_id = {APPLICATION_ID};"
                         f"BEGIN; {TABLES} {upgrade(1)}"
                     )
-                    arms = zip(
-                        range(len(space)), clusters.tolist(), map(encode, space), strict=True
-                    )
+                    arms = zip(itertools.count(), clusters.tolist(), map(encode, space))
                     connection.executemany("INSERT INTO arms VALUES (?, ?, ?)", arms)
                     _store(connection, facts)
                     connection.commit()
@@ -105,44 +95,6 @@ class RunWriter:
                 draft.rename(self.folder / DATABASE)
             finally:
                 draft.unlink(missing_ok=True)
-
-    def add_round(self, row: Sequence[Any]) -> int:
-        """Queue a row of `rounds`. Return how many are queued."""
-        self._rounds.append(row)
-        return len(self._rounds)
-
-    def set_finding(self, round_id: int, finding: str | None) -> None:
-        """Queue the finding of a round that is already in the log, or in the queue."""
-        self._changes.append(("UPDATE rounds SET finding = ? WHERE id = ?", [finding, round_id]))
-
-    def set_arm(self, arm: int, cluster: int, config: Mapping[str, Any]) -> None:
-        """Queue a row of `arms`: a new arm, or one whose cluster has changed."""
-        self._arms.append((arm, cluster, encode(config)))
-
-    def add_event(self, step: int, time: float, kind: str, details: Mapping[str, Any]) -> None:
-        """Queue a row of `events`."""
-        self._events.append((step, time, kind, encode(details)))
-
-    def set_fact(self, name: str, value: Any) -> None:
-        """Queue a row of `facts`."""
-        self._facts[name] = value
-
-    def begin(self, trial: InForce) -> None:
-        """Queue a row of `in_force`. A lone host's has the name ''."""
-        row = trial.host or "", trial.trial, trial.arm, encode(trial.config), trial.role, trial.boot
-        self._changes.append(("REPLACE INTO in_force VALUES (?, ?, ?, ?, ?, ?)", row))
-
-    def end(self, host: str | None) -> None:
-        """Queue the removal of a host's row of `in_force`."""
-        self._changes.append(("DELETE FROM in_force WHERE host = ?", [host or ""]))
-
-    def end_all(self) -> None:
-        """Queue the removal of every row of `in_force`."""
-        self._changes.append(("DELETE FROM in_force", []))
-
-    def withdraw_all(self) -> None:
-        """Queue a mark on every row of `in_force`, that its trial was taken back."""
-        self._changes.append(("UPDATE in_force SET boot = NULL", []))
 
     def _connect(self) -> sqlite3.Connection:
         if self._connection is None:
@@ -160,25 +112,25 @@ class RunWriter:
         with self._writing():
             self._connect().execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
             with self._connect() as connection:
-                if self._rounds:
-                    columns = ", ".join("?" * len(self._rounds[0]))
-                    connection.executemany(f"INSERT INTO rounds VALUES ({columns})", self._rounds)
-                for statement in self._changes:
-                    connection.execute(*statement)
-                if self._arms:
-                    connection.executemany("REPLACE INTO arms VALUES (?, ?, ?)", self._arms)
-                if self._events:
-                    connection.executemany("INSERT INTO events VALUES (?, ?, ?, ?)", self._events)
-                if self._facts:
-                    _store(connection, self._facts)
-        for queue in (self._rounds, self._events, self._arms, self._facts, self._changes):
-            queue.clear()
+                for statement, group in itertools.groupby(self.queue, lambda pair: pair[0]):
+                    connection.executemany(statement, (values for _, values in group))
+                _store(connection, self.facts)
+        self.queue, self.facts = [], {}
 
     def close(self) -> None:
         """Close the database and release the folder."""
         if self._connection is not None:
             self._connection.close()
         os.close(self._lock)
+
+    @contextlib.contextmanager
+    def closed_on_error(self) -> Iterator[Self]:
+        """Release the folder if the block fails."""
+        try:
+            yield self
+        except BaseException:
+            self.close()
+            raise
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from abob_core.errors import AbobError
+from abob_core.errors import AbobError, naming
 from abob_core.job.combination import members, within
 from abob_core.job.job import Job
 from abob_core.learn.seeds import Stream, generator
@@ -13,7 +13,7 @@ from abob_core.plugin.descriptors import ApplierPlugin, Descriptor
 from abob_core.plugin.options import instantiate
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import Applier, Simulation, SystemContext, Target
-from abob_core.safety.combined_applier import CombinedApplier, naming
+from abob_core.safety.combined_applier import CombinedApplier
 
 T = TypeVar("T")
 

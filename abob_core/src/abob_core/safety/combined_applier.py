@@ -1,10 +1,9 @@
 """Several appliers as one, whose knobs carry their adapters' names."""
 
-import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from abob_core.errors import AbobError
+from abob_core.errors import naming
 from abob_core.job.combination import prefixed, within
 from abob_core.plugin.system_protocols import Applier
 from abob_core.space.knobs import Knob
@@ -40,14 +39,3 @@ class CombinedApplier:
 def parts_of(applier: Applier) -> Mapping[str, Applier]:
     """Return the adapters' own appliers, by prefix."""
     return applier.parts if isinstance(applier, CombinedApplier) else {"": applier}
-
-
-@contextlib.contextmanager
-def naming(prefix: str) -> Iterator[None]:
-    """Have an error say which of several adapters it is about."""
-    try:
-        yield
-    except AbobError as error:
-        if prefix:
-            error.args = (f"{prefix} {error}",)
-        raise

@@ -1,11 +1,12 @@
 """The undo journal: the originals, on disk before the first write."""
 
+import contextlib
 import hashlib
 import json
 import os
 import stat
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,7 +15,7 @@ from abob_core.job.combination import members
 from abob_core.plugin.system_protocols import Target
 from abob_core.runlog.folders import state_folder, sync_folder, unique_name
 from abob_core.safety.host_identity import HostIdentity
-from abob_core.space.datatypes import State
+from abob_core.space.values import State
 
 FORMAT = 1
 
@@ -78,10 +79,15 @@ class Journal:
                 "make room there, or set ABOB_STATE_DIR"
             ) from error
 
-    def remove(self) -> None:
-        """Delete the file: nothing is left to undo."""
-        self.path.unlink(missing_ok=True)
-        sync_folder(self.path.parent)
+    def prune(self, failed: Collection[str]) -> None:
+        """Keep only the settings that are not back. With none, delete the file."""
+        if not (left := [entry for entry in self.entries if entry.name in failed]):
+            self.path.unlink(missing_ok=True)
+            sync_folder(self.path.parent)
+        elif len(left) < len(self.entries):
+            # On a full disk, the longer journal serves as well.
+            with contextlib.suppress(AbobError):
+                replace(self, entries=left).write()
 
     @classmethod
     def read(cls, path: Path) -> Self:

@@ -1,13 +1,12 @@
 """Sets up the locks, the journal and the watchdog that stand behind a run."""
 
 import contextlib
-import logging
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from abob_core.errors import AbobError
+from abob_core.errors import AbobError, warn
 from abob_core.job.job import Job
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import Applier
@@ -15,19 +14,17 @@ from abob_core.safety.host_identity import here
 from abob_core.safety.journal import Entry, Journal, journal_paths, new_journal_path
 from abob_core.safety.locks import Locks
 from abob_core.safety.originals import show_failures, snapshot, target_of
-from abob_core.safety.restore import prune, stranded, undo, warn_of_stranded
+from abob_core.safety.restore import stranded, undo, warn_of_stranded
 from abob_core.safety.watchdog import Watchdog
 
-_log = logging.getLogger("abob")
 
-
+@dataclass
 class Protection:
     """What outlives the tuner, should it be killed."""
 
-    def __init__(self, journal: Journal, locks: Locks, watchdog: Watchdog) -> None:
-        self.journal = journal
-        self.locks = locks
-        self.watchdog = watchdog
+    journal: Journal
+    locks: Locks
+    watchdog: Watchdog
 
     def adopt(self, values: Mapping[str, Any]) -> None:
         """Make someone else's values the ones to end with."""
@@ -38,10 +35,6 @@ class Protection:
         # On a full disk the run must still reach its restore, which comes next.
         with contextlib.suppress(AbobError):
             self.journal.write()
-
-    def prune(self, failed: Mapping[str, str]) -> None:
-        """Strike out all but the settings that could not be restored."""
-        prune(self.journal, failed)
 
 
 def _entries(applier: Applier, job: Job) -> list[Entry]:
@@ -79,7 +72,7 @@ def protect(applier: Applier, job: Job, registry: Registry) -> Iterator[Protecti
             try:
                 watchdog.ensure()
             except BaseException:
-                journal.remove()
+                journal.prune(())
                 raise
             yield Protection(journal, locks, watchdog)
         finally:
@@ -102,6 +95,6 @@ def _recover(journal: Journal, locks: Locks, registry: Registry) -> None:
             f"{show_failures(result.failed, result.originals)}; mend that, then run `abob restore`"
         )
     if result.restored:
-        _log.warning("restored what an earlier run left: %s", ", ".join(result.restored))
+        warn("restored what an earlier run left: %s", ", ".join(result.restored))
     if result.stale:
-        _log.warning("dropped originals from before a reboot: %s", dict(result.stale))
+        warn("dropped originals from before a reboot: %s", dict(result.stale))

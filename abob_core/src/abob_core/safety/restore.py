@@ -1,20 +1,18 @@
 """Undoes what a journal records, in any process."""
 
 import contextlib
-import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, cast
 
-from abob_core.errors import AbobError
+from abob_core.errors import AbobError, warn
 from abob_core.job.combination import prefixed, within
 from abob_core.job.job import Job
 from abob_core.plugin.registry import Registry, load_registry
 from abob_core.plugin.system_protocols import Applier
-from abob_core.runlog.folders import state_folder
-from abob_core.runlog.outage import note_outage
+from abob_core.runlog.folders import note_outage, state_folder
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import DATABASE
 from abob_core.safety.adapter_builder import build_applier, entered
@@ -22,8 +20,6 @@ from abob_core.safety.host_identity import here
 from abob_core.safety.journal import Entry, Journal, journal_paths
 from abob_core.safety.locks import Locks, in_use
 from abob_core.safety.originals import put_back, target_of
-
-_log = logging.getLogger("abob")
 
 
 @dataclass(frozen=True)
@@ -55,7 +51,7 @@ def restore(
         try:
             journal = Journal.read(candidate)
             if chosen is None and in_use(journal.keys):
-                _log.warning("left alone, as its tuner is running: %s", journal.path)
+                warn("left alone, as its tuner is running: %s", journal.path)
             elif chosen is None or one_file or _belongs(journal, chosen):
                 with Locks() as locks:
                     results.append(undo(journal, locks, registry))
@@ -89,7 +85,7 @@ def warn_of_stranded() -> None:
     for journal in _journals():
         with contextlib.suppress(AbobError):
             if not in_use(journal.keys):
-                _log.warning(
+                warn(
                     "the run in %s may have left %s mis-tuned; run `abob restore`",
                     journal.job.get("run_dir"),
                     ", ".join(entry.name for entry in journal.entries[:8]),
@@ -142,22 +138,11 @@ def undo(journal: Journal, locks: Locks, registry: Registry) -> Restoration:
         failed |= _write(journal, due, registry)
     if threat:
         failed = {entry.name: threat for entry in due} | failed
-    prune(journal, failed)
+    journal.prune(failed)
     restored = {entry.name: entry.original for entry in due if entry.name not in failed}
     return Restoration(
         journal.path, restored, stale, failed, {e.name: e.original for e in journal.entries}
     )
-
-
-def prune(journal: Journal, failed: Mapping[str, str]) -> None:
-    """Keep in the journal only the settings that are not back."""
-    left = [entry for entry in journal.entries if entry.name in failed]
-    if not left:
-        journal.remove()
-    elif len(left) < len(journal.entries):
-        # On a full disk, the longer journal serves as well.
-        with contextlib.suppress(AbobError):
-            replace(journal, entries=left).write()
 
 
 def rebuild(journal: Journal, registry: Registry) -> None:

@@ -1,12 +1,11 @@
 """Every write to a live system goes through here, and so does the last one, which undoes them."""
 
 import contextlib
-import logging
 import time
 from collections.abc import Mapping
 from typing import Any, Self
 
-from abob_core.errors import AbobError, Refused, SystemDown
+from abob_core.errors import AbobError, Refused, SystemDown, warn
 from abob_core.job.combination import prefixed, within
 from abob_core.plugin.system_protocols import Applier, Snapshots
 from abob_core.safety.combined_applier import parts_of
@@ -34,7 +33,7 @@ class Transaction:
             self.baseline = read_knobs(applier)
         except BaseException:
             if protection is not None:
-                protection.prune({})
+                protection.journal.prune({})
             raise
         if protection is None:
             self._originals = snapshot(applier)
@@ -122,10 +121,10 @@ class Transaction:
                 failed = dict.fromkeys(self._originals, threat) | failed
         # Someone else's value may not stand beside the originals, and it is not ours to undo.
         if lost := {name: failed.pop(name) for name in self._foreign & failed.keys()}:
-            logging.getLogger("abob").warning("someone else's change: %s", show_failures(lost))
+            warn("someone else's change: %s", show_failures(lost))
         advice = "set them by hand"
         if self._protection is not None:
-            self._protection.prune(failed)
+            self._protection.journal.prune(failed)
             advice = (
                 f"the journal {self._protection.journal.path} stays, so mend that or set them by "
                 "hand, and run `abob restore`"

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from abob_core.errors import AbobError
 from abob_core.plugin.registry import load_registry
-from abob_core.runlog.outage import note_outage
+from abob_core.runlog.folders import note_outage
 from abob_core.safety.journal import Journal
 from abob_core.safety.locks import Locks
 from abob_core.safety.originals import show_failures

@@ -10,9 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from abob_core.errors import AbobError
-from abob_core.space.datatypes import Array, Labels, State
 from abob_core.space.units import converted
-from abob_core.space.values import Value, identity, is_number, plain_value
+from abob_core.space.values import Array, Labels, State, Value, identity, is_number, plain_value
 
 _RANGE_PARTS = 7
 """In an even cover, a range counts for as much as this many special values."""

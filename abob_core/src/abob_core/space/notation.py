@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any
 
-from abob_core.errors import AbobError
+from abob_core.errors import AbobError, naming
 from abob_core.space.values import Value, is_number
 
 NUMBER = r"[+-]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][+-]?\d+)?"
@@ -53,10 +53,8 @@ def parse_number(kind: type, given: Any) -> Any:
 
 def whole_number(label: str, given: Any, minimum: int) -> int:
     """Check one integer argument."""
-    try:
+    with naming(f"{label}:"):
         number: int = parse_number(int, given)
-    except AbobError as error:
-        raise AbobError(f"{label}: {error}") from None
     if number < minimum:
         raise AbobError(f"{label}: must be at least {minimum:g}, not {given}")
     return number

@@ -1,12 +1,11 @@
 """Rules between knobs: constraints, and knobs that count only under a condition."""
 
-import contextlib
 import itertools
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from abob_core.errors import AbobError
+from abob_core.errors import AbobError, naming
 from abob_core.space.expressions import Condition, Parser
 from abob_core.space.sampling import samples
 from abob_core.space.space import DEFAULT_ARMS, EmptySpace, Space
@@ -31,10 +30,12 @@ class Rules:
         self._only_if: dict[str, tuple[list[str], Condition]] = {}
         known = {*names, *settings}
         for text in constraints:
-            with _naming(label := _label("constraint", text)):
+            label = _label("constraint", text)
+            with naming(f"{label}:"):
                 self._constraints[label] = Parser(text, known).condition()
         for text in only_if:
-            with _naming(label := _label("only-if rule", text)):
+            label = _label("only-if rule", text)
+            with naming(f"{label}:"):
                 parser = Parser(text, known)
                 knobs = parser.names()
                 if untuned := [name for name in knobs if name not in names]:
@@ -120,13 +121,5 @@ def _label(kind: str, text: str) -> str:
 def _holds(label: str, rule: Condition, values: Mapping[str, Any]) -> bool:
     try:
         return rule(values)
-    except AbobError as error:
-        raise AbobError(f"{label}: {error}") from None
-
-
-@contextlib.contextmanager
-def _naming(label: str) -> Iterator[None]:
-    try:
-        yield
     except AbobError as error:
         raise AbobError(f"{label}: {error}") from None

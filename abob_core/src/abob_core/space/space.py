@@ -9,11 +9,10 @@ from typing import Any, Self
 import numpy as np
 
 from abob_core.errors import AbobError
-from abob_core.space.datatypes import Array, State
 from abob_core.space.knobs import Choice, Knob, knob_from_state, knob_state
 from abob_core.space.notation import whole_number
 from abob_core.space.sampling import Row, cover
-from abob_core.space.values import Config, identity, is_number, plain_value
+from abob_core.space.values import Array, Config, State, identity, is_number, plain_value
 
 DEFAULT_ARMS = 256
 MAX_ARMS = 250_000

@@ -1,12 +1,20 @@
-"""The values that a knob can have."""
+"""The values that a knob can have, and the arrays and plain data that every layer passes around."""
 
 import math
 import numbers
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from abob_core.errors import AbobError
+
+Array: TypeAlias = NDArray[np.float64]
+Labels: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+State: TypeAlias = dict[str, Any]
+"""Plain data that strict JSON can hold: no tuples, arrays, NaN or infinity."""
+
 
 Value: TypeAlias = int | float | bool | str
 Config: TypeAlias = dict[str, Any]
@@ -16,6 +24,14 @@ Config: TypeAlias = dict[str, Any]
 def is_number(value: object) -> bool:
     """Tell numbers from booleans and text."""
     return isinstance(value, (float, int, numbers.Real)) and not isinstance(value, bool)
+
+
+def is_finite(value: Any) -> bool:
+    """Say whether any object is a finite number."""
+    try:
+        return math.isfinite(value)
+    except (TypeError, OverflowError):
+        return False
 
 
 def plain_value(knob: str, value: object) -> Value:

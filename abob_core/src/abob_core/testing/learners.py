@@ -21,7 +21,7 @@ from abob_core.plugin.learner_protocols import (
 )
 from abob_core.plugin.options import instantiate
 from abob_core.plugin.registry import Registry, load_registry
-from abob_core.space.datatypes import Array
+from abob_core.space.values import Array
 from abob_core.testing.subject import Subject, Suite, expect
 
 _ARMS = 8

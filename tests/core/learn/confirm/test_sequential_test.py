@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from abob_core.learn.observation import BASELINE
 
 from abob_core.learn.confirm.sequential_test import Proofs
-from abob_core.learn.observation import BASELINE
 
 
 def claims(seed, gain, steps):

@@ -12,7 +12,7 @@ from abob_core.plugin.descriptors import BanditPlugin
 from abob_core.plugin.learner_protocols import Bandit, BanditContext, Direction
 from abob_core.plugin.options import instantiate
 from abob_core.plugin.registry import Registry
-from abob_core.space.datatypes import Array, Labels
+from abob_core.space.values import Array, Labels
 
 _PREFERRED = ("auto", "tsallis")
 

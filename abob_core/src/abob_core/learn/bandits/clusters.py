@@ -6,16 +6,16 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from abob_core.errors import AbobError
-from abob_core.learn.seeds import Stream, generator
 from abob_core.plugin.descriptors import PartitionerPlugin
 from abob_core.plugin.learner_protocols import Partitioner, PartitionerContext
 from abob_core.plugin.options import instantiate
 from abob_core.plugin.registry import Registry
-from abob_core.space.datatypes import Array, Labels, State
 from abob_core.space.notation import whole_number
 from abob_core.space.space import Space
+from abob_core.space.values import Array, Labels, State
 
 _OUTGROWN = 2
 """A cluster splits at this many times the mean size of the others, so that its halves are usual."""
@@ -44,18 +44,13 @@ def cluster_counts(given: Any, arms: int) -> tuple[int, ...]:
 
 
 def first_clusters(
-    space: Space, given: Any, partitioner: str, seed: int, options: State, registry: Registry
+    space: Space, given: Any, name: str, rng: Generator, options: State, registry: Registry
 ) -> list[list[int]]:
     """Label a new tuner's arms at each level. The partitioner is built only if it is needed."""
     counts = cluster_counts(given, len(space))
-    plugin = registry.get(PartitionerPlugin, partitioner)
-    own = instantiate(plugin.options, partitioner, options.get(partitioner, {}))
-
-    @cache
-    def build() -> Partitioner:
-        rng = generator(seed, Stream.PARTITIONER)
-        return plugin.factory(PartitionerContext(rng=rng, options=own))
-
+    plugin = registry.get(PartitionerPlugin, name)
+    own = instantiate(plugin.options, name, options.get(name, {}))
+    build = cache(lambda: plugin.factory(PartitionerContext(rng=rng, options=own)))
     return [labels.tolist() for labels in cluster(space.coordinates, counts, build)]
 
 

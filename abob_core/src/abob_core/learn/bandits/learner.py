@@ -4,7 +4,7 @@ import copy
 from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec import Struct
@@ -14,26 +14,14 @@ from abob_core.learn.bandits.builder import BanditBuilder
 from abob_core.learn.bandits.clusters import first_clusters
 from abob_core.learn.bandits.reward_scale import Scale
 from abob_core.learn.domain import Arms, GrowingArms
+from abob_core.learn.rounds import BASELINE
 from abob_core.learn.seeds import Stream, generator
 from abob_core.learn.state import dump
-from abob_core.learn.trials import BASELINE
-from abob_core.plugin.learner_protocols import (
-    Adopts,
-    Attributes,
-    Bandit,
-    Decision,
-    Direction,
-    Feedback,
-    FollowsWorkloads,
-    Proposes,
-    Recommends,
-    Remembers,
-    TracksPending,
-)
+from abob_core.plugin import learner_protocols as protocols
+from abob_core.plugin.learner_protocols import Bandit, Decision, Direction, Feedback
 from abob_core.plugin.registry import Registry
-from abob_core.space.datatypes import Labels, Mask, State
 from abob_core.space.space import GrowingSpace, Space
-from abob_core.space.values import Config
+from abob_core.space.values import Config, Labels, Mask, State
 
 
 class Setup(Struct, kw_only=True):
@@ -47,6 +35,8 @@ class Setup(Struct, kw_only=True):
     baseline: Config | None
     horizon: int | None
     options: dict[str, State]
+    partitioner: str = "kmeans"
+    clusters: tuple[int, ...] | None = None
     grow: bool = False
     where: bool = False
     """Whether the space had a `where`, which cannot be saved."""
@@ -84,10 +74,14 @@ class Learner:
     def __init__(
         self, space: Space, setup: Setup, registry: Registry, clusters: Sequence[int] | None = None
     ) -> None:
-        """If the arms have grown since the setup, `clusters` has a label for each."""
+        """A new setup gets its clusters. If the arms have grown since, `clusters` labels each."""
+        if not setup.levels:
+            rng, setup.where = generator(setup.seed, Stream.PARTITIONER), space.where is not None
+            plan = setup.clusters, setup.partitioner, rng, setup.options
+            setup.levels = first_clusters(space, *plan, registry)
         self.setup = setup
-        self.changes = 0
-        """How many changes of workload the bandit has reported."""
+        self.changed = False
+        """Is set when the bandit reports a change of workload."""
         self._events: deque[tuple[str, State]] = deque(maxlen=1000)
         self.sign = 1.0 if setup.direction == "maximize" else -1.0
         self.asked, self._end = 0, setup.horizon
@@ -110,29 +104,17 @@ class Learner:
             report=self.report,
         )
         bandit, labels = self._new_bandit(), np.array(clusters or setup.levels[0], dtype=np.intp)
-        self.arms = (
-            GrowingArms(GrowingSpace(space, len(labels)), labels, setup.baseline, self._builder)
-            if setup.grow and isinstance(bandit, Proposes)
-            else Arms(space, labels, setup.baseline)
-        )
+        if setup.grow and isinstance(bandit, protocols.Proposes):
+            self.arms: Arms = GrowingArms(space, labels, setup.baseline, self._builder)
+        else:
+            self.arms = Arms(space, labels, setup.baseline)
         self._use(bandit)
-
-    @classmethod
-    def new(
-        cls, space: Space, setup: Setup, clusters: Any, partitioner: str, registry: Registry
-    ) -> Self:
-        """Cluster the arms as a user asked, and build a learner that knows nothing yet."""
-        setup.where = space.where is not None
-        setup.levels = first_clusters(
-            space, clusters, partitioner, setup.seed, setup.options, registry
-        )
-        return cls(space, setup, registry)
 
     def report(self, kind: str, details: Mapping[str, Any]) -> None:
         """Add an event. Those that a bandit repeats while it is taught again are dropped."""
         if not self._reteaching:
             self._events.append((kind, dict(details)))
-            self.changes += kind == "change"
+            self.changed |= kind == "change"
 
     def take_events(self) -> list[tuple[str, State]]:
         """Return the events since the last call, as (kind, details)."""
@@ -149,26 +131,15 @@ class Learner:
         return Scale((ends[0], ends[1]) if ends else None, recent)
 
     def _use(self, bandit: Bandit) -> None:
-        if isinstance(self.arms, GrowingArms) and isinstance(bandit, Proposes):
+        if isinstance(self.arms, GrowingArms) and isinstance(bandit, protocols.Proposes):
             self.arms.hierarchies.clear()
             bandit = bandit.growing(self.arms)
-        self._bandit = bandit
-        self._enter = bandit.enter if isinstance(bandit, FollowsWorkloads) else lambda _: None
-
-    @property
-    def lacks_where(self) -> bool:
-        """Whether the arms would grow, had the space been given its `where` again."""
-        return self.arms.grows and self.setup.where and self.arms.space.where is None
-
-    @property
-    def remembers(self) -> bool:
-        """Whether the bandit can use the rounds of another run."""
-        return isinstance(self._bandit, Remembers)
-
-    @property
-    def relearns(self) -> bool:
+        self._bandit, self.remembers = bandit, isinstance(bandit, protocols.Remembers)
+        self.relearns = self.remembers and isinstance(bandit, protocols.Adopts)
         """Whether the bandit learns as well from past rounds as from its own choices."""
-        return self.remembers and isinstance(self._bandit, Adopts)
+        self._enter = (
+            bandit.enter if isinstance(bandit, protocols.FollowsWorkloads) else lambda _: None
+        )
 
     def expect(self, trials: int | None) -> None:
         """Plan for so many more trials, or for no end. A horizon that the user gave comes first."""
@@ -177,7 +148,8 @@ class Learner:
     def choose(self, allowed: Mask | None, workload: int, may_grow: bool) -> int:
         """Have the bandit choose an arm, and return the number of its pending decision."""
         if isinstance(self.arms, GrowingArms):
-            self.arms.open = may_grow and not self.lacks_where
+            # A `where` cannot be saved. Unless it is given again, a new arm might break it.
+            self.arms.open = may_grow and not (self.setup.where and self.arms.space.where is None)
             self.arms.remaining = max(0, (self._end or 0) - self.asked) or None
         try:
             self._enter(workload)
@@ -200,7 +172,7 @@ class Learner:
 
     def _await(self, number: int, row: int, workload: int) -> None:
         self._enter(workload)
-        decision = self._bandit.adopt(row) if isinstance(self._bandit, Adopts) else None
+        decision = self._bandit.adopt(row) if isinstance(self._bandit, protocols.Adopts) else None
         self.pending[number] = decision or Decision(row, 1.0)
         if decision is None:
             self._unheard.add(number)
@@ -212,7 +184,7 @@ class Learner:
             self._unheard.remove(number)
         elif lesson is not None:
             self._teach(decision, lesson)
-        elif isinstance(self._bandit, TracksPending):
+        elif isinstance(self._bandit, protocols.TracksPending):
             self._bandit.abandon(decision)
 
     def _teach(self, decision: Decision, lesson: Lesson) -> None:
@@ -232,14 +204,14 @@ class Learner:
 
     def recommend(self, rows: Labels, workload: int) -> int | None:
         """Return the bandit's best among some rows, if it can name one."""
-        if not isinstance(self._bandit, Recommends):
+        if not isinstance(self._bandit, protocols.Recommends):
             return None
         self._enter(workload)
         return self._bandit.recommend(np.isin(np.arange(len(self.arms.space)), rows))
 
     def contributions(self, arm: int, workload: int) -> dict[str, float]:
         """Return each changed knob's share of an arm's gain, if the bandit can tell."""
-        if not (self.arms.grows and isinstance(self._bandit, Attributes)):
+        if not (self.arms.grows and isinstance(self._bandit, protocols.Attributes)):
             return {}
         self._enter(workload)
         shares = self._bandit.contributions(self.arms.row(arm))
@@ -247,13 +219,13 @@ class Learner:
 
     def recall(self, rounds: list[tuple[int, Feedback]]) -> None:
         """Give the bandit the rounds of an earlier run, by row."""
-        if isinstance(self._bandit, Remembers):
+        if isinstance(self._bandit, protocols.Remembers):
             self.setup.priors.append(rounds)
             self._bandit.recall(rounds)
 
     def rejudge(self, lessons: Sequence[Lesson], workload: int) -> None:
         """Have the bandit forget all harm, and go by these lessons instead."""
-        if isinstance(self._bandit, Remembers):
+        if isinstance(self._bandit, protocols.Remembers):
             self._enter(workload)
             heard = [own for own in lessons if self.arms.row(own.arm) != BASELINE]
             self._bandit.rejudge([(self.arms.row(own.arm), own.feedback) for own in heard])
@@ -275,7 +247,7 @@ class Learner:
             self._await(number, decision.arm, workload)
 
     def _decision_for(self, row: int) -> Decision:
-        if isinstance(self._bandit, Adopts) and (decision := self._bandit.adopt(row)):
+        if isinstance(self._bandit, protocols.Adopts) and (decision := self._bandit.adopt(row)):
             return decision
         # This bandit learns only from its own decisions, and without them all would be lost.
         return self._bandit.choose(np.arange(len(self.arms.space)) == row)

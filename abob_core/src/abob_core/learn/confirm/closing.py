@@ -4,17 +4,16 @@ The rounds that made an arm look best cannot also prove it, as luck is part of w
 free host may take a pair, so here the whole run is one host to the state machine for incidents.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import fmean
 
 import numpy as np
 
 from abob_core.learn.confirm.gain import Gain, paired_gain
+from abob_core.learn.domain import Arms
 from abob_core.learn.incidents.machine import Incidents
 from abob_core.learn.restarts import MOST_PAIRS, Restarts
-from abob_core.learn.rounds import LONE, Round
-from abob_core.learn.trials import BASELINE, Estimate, Trial
+from abob_core.learn.rounds import BASELINE, CONFIRM, LONE, Estimate, Round, Trial
 from abob_core.plugin.learner_protocols import Direction
 
 _MOST_HELD = 300
@@ -29,7 +28,7 @@ class Confirmation:
 
     best: Estimate
     _wanted: int
-    _trial: Callable[[int], Trial]
+    _arms: Arms
     _rng: np.random.Generator
     _incidents: Incidents
     _restarts: Restarts
@@ -60,8 +59,10 @@ class Confirmation:
         if self.best.arm == BASELINE or self.harmful or self._held >= _MOST_HELD:
             return []
         if due := self._incidents.due(LONE):
-            return [[self._trial(due[0] if self._restarts.runs(LONE, due[0]) else BASELINE)]]
-        return [list(map(self._trial, arms)) for arms in self._orders()] if self._voids > 0 else []
+            orders = [[due[0] if self._restarts.runs(LONE, due[0]) else BASELINE]]
+        else:
+            orders = self._orders() if self._voids > 0 else []
+        return [[Trial(CONFIRM, self._arms.config(arm), arm, 1.0) for arm in own] for own in orders]
 
     def _orders(self) -> list[list[int]]:
         sides = np.array([self.best.arm, BASELINE])
@@ -102,11 +103,8 @@ class Confirmation:
         for past in rounds:
             if past.outcome == "ok":
                 self._incidents.take(LONE, past, None, self._now)
-        sides = (
-            [r.value or 0.0 for r in rounds if r.arm == arm] for arm in (self.best.arm, BASELINE)
-        )
-        own, theirs = map(fmean, sides)
-        self._pairs.append((own, theirs))
+        own = fmean(past.value or 0.0 for past in rounds if past.arm != BASELINE)
+        self._pairs.append((own, fmean(r.value or 0.0 for r in rounds if r.arm == BASELINE)))
 
     def _void(self, bad: Round) -> None:
         self._voids -= 1

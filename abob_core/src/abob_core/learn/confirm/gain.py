@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from abob_core.plugin.learner_protocols import Direction
+from abob_core.space.values import Array, Labels
 
 _FEWEST_BASELINE_ROUNDS = 5
 
@@ -89,40 +90,28 @@ def median_gain(pairs: Sequence[Sequence[float]], cut: int, direction: Direction
         return _gain(interval(own - theirs), ratio, direction)
 
 
-@dataclass(frozen=True)
-class Sample:
-    """The values of some rounds, in summary."""
-
-    count: int
-    mean: float
-    squares: float
-    """The sum of squared deviations from the mean."""
-
-
-def delivered_gain(
-    arms: Sequence[Sample], baseline: Sample, positive: bool, direction: Direction
-) -> Gain | None:
+def delivered_gain(arms: Labels, values: Array, usual: Array, direction: Direction) -> Gain | None:
     """Compare the mean of all rounds with that of the baseline rounds scattered among them.
 
+    `usual` has the values of the baseline rounds, and `arms` and `values` are of the others.
     Chance alone picks the baseline rounds, so drift falls on both alike. A few skewed values
     tend to understate their own spread, so it is taken to be no less than that within the arms.
     """
-    count = sum(arm.count for arm in arms)
-    if min(baseline.count, count) < _FEWEST_BASELINE_ROUNDS:
+    if (fewest := min(len(usual), len(values))) < _FEWEST_BASELINE_ROUNDS:
         return None
-    mean = sum(arm.count * arm.mean for arm in arms) / count
-    squares = sum(a.squares + a.count * (a.mean - mean) * (a.mean - mean) for a in arms)
-    scales = [baseline.mean / arm.mean if positive else 1.0 for arm in arms]
-    within = sum(arm.squares * scale * scale for arm, scale in zip(arms, scales, strict=True))
-    spread = max(baseline.squares / (baseline.count - 1), within / max(1, count - len(arms)))
-    own, theirs = squares / (count - 1) / count, spread / baseline.count
-    freedom = min(baseline.count, count) - 1
+    positive, index = min(usual.min(), values.min()) > 0, np.unique(arms, return_inverse=True)[1]
+    with np.errstate(all="ignore"):
+        means = np.bincount(index, values) / np.bincount(index)
+        mean, level = float(values.mean()), float(usual.mean())
+        errors = (values - means[index]) * (level / means[index] if positive else 1.0)
+        spread = max(usual.var(ddof=1), errors @ errors / max(1, len(values) - len(means)))
+        own, theirs = float(values.var(ddof=1)) / len(values), float(spread) / len(usual)
     # The baseline rounds are part of what the run delivered.
-    share = count / (count + baseline.count)
-    difference = [share * d for d in _interval(mean - baseline.mean, own + theirs, freedom)]
+    share = len(values) / (len(values) + len(usual))
+    difference = [share * d for d in _interval(mean - level, own + theirs, fewest - 1)]
     ratio = None
     if positive:
-        variance = own / mean / mean + theirs / baseline.mean / baseline.mean
-        logarithms = _interval(math.log(mean) - math.log(baseline.mean), variance, freedom)
+        variance = own / mean / mean + theirs / level / level
+        logarithms = _interval(math.log(mean) - math.log(level), variance, fewest - 1)
         ratio = [1 - share + share * tuned for tuned in _exp(logarithms)]
     return _gain(difference, ratio, direction)

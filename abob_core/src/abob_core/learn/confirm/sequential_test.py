@@ -13,8 +13,7 @@ import numpy as np
 from msgspec import Struct
 
 from abob_core.learn.confirm.gain import Gain, median_gain
-from abob_core.learn.rounds import Round
-from abob_core.learn.trials import BASELINE
+from abob_core.learn.rounds import BASELINE, Round
 from abob_core.plugin.learner_protocols import Direction
 
 _ALPHA = 0.05
@@ -88,10 +87,8 @@ class SequentialTest(Struct):
             case = self.cases.setdefault(workload, _Case(now + _LEAST_WAIT))
             if now < case.due or (arm := self._candidate(case, now, best)) is None:
                 return None
-            case.due = now + _EVERY
-            pair = self.pairs[host] = _Pair(
-                workload, arm, rng.permutation([arm, BASELINE]).tolist()
-            )
+            case.due, order = now + _EVERY, rng.permutation([arm, BASELINE]).tolist()
+            pair = self.pairs[host] = _Pair(workload, arm, order)
         return pair.waiting.pop() if pair.waiting else None
 
     def _candidate(self, case: _Case, now: int, best: Callable[[], int | None]) -> int | None:

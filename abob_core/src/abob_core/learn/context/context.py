@@ -10,9 +10,8 @@ from msgspec.structs import replace
 from abob_core.learn.context.load import LoadEffect
 from abob_core.learn.context.signals import Point, Signals
 from abob_core.learn.context.workloads import Workloads
-from abob_core.learn.rounds import TUNED, Record, Round
-from abob_core.learn.trials import Metrics
-from abob_core.space.datatypes import Array, State
+from abob_core.learn.rounds import TUNED, Metrics, Record, Round
+from abob_core.space.values import Array, State
 
 _REFIT = 32
 """The load's effect is fitted again whenever one round in so many is new."""
@@ -55,9 +54,7 @@ class Context(Struct):
         hosts = {name: own for name, own in self.workloads.hosts.items() if name == host}
         signals, workloads = replace(self.signals, arms={}), replace(self.workloads, hosts=hosts)
         last = {name: own for name, own in self.last_points.items() if name == host}
-        return replace(
-            copy.deepcopy(Context(signals, workloads, last_points=last)), effects=self.effects
-        )
+        return Context(*copy.deepcopy((signals, workloads)), last_points=last, effects=self.effects)
 
     def learn(self, record: Record, names: Iterable[str]) -> None:
         """Note that the record has a new round. Now and then, fit the load's effect again."""
@@ -86,30 +83,18 @@ class Context(Struct):
         values = _values(rounds, name)
         if (effect := self.effects.get(name)) is None or not rounds:
             return values
-        return np.asarray(
-            effect.removed(values, _columns(rounds, effect.slopes), rounds[0].workload)
-        )
+        signals = _columns(rounds, effect.slopes)
+        return np.asarray(effect.removed(values, signals, rounds[0].workload))
 
     def usual_value(self, past: Round) -> float | None:
         """Return the tuned metric of one round, as if at the usual load."""
         value = past.metric(TUNED)
         return float(self.usual([past])[0]) if self.effects and value is not None else value
 
-    def spread(self, rounds: Sequence[Round]) -> float:
-        """Return by what share the load has moved the tuned metric over some rounds."""
-        measured, usual = _values(rounds, TUNED), self.usual(rounds)
-        known = ~np.isnan(measured)
-        size = np.abs(usual[known]).mean() if known.any() else 0.0
-        return float(np.std((measured - usual)[known]) / size) if size else 0.0
-
     def at_load(self, usual: Metrics, signals: Metrics, workload: int) -> dict[str, float]:
         """Return what metrics at a workload's usual load come to under these signals."""
-        return {
-            name: float(self.effects[name].added(value, signals, workload))
-            if name in self.effects
-            else value
-            for name, value in usual.items()
-        }
+        known = ((name, own) for name, own in self.effects.items() if name in usual)
+        return {**usual, **{n: float(own.added(usual[n], signals, workload)) for n, own in known}}
 
 
 def _values(rounds: Sequence[Round], name: str) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from msgspec import Struct
 
 from abob_core.learn.context.signals import LARGEST, RANGE, Point
-from abob_core.space.datatypes import Array, Labels
+from abob_core.space.values import Array, Labels
 
 Columns: TypeAlias = Mapping[str, Any]
 """Each signal's value in one round, or an array of its values in many. NaN is a missing value."""

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 from msgspec import Struct
 
-from abob_core.learn.trials import Metrics
+from abob_core.learn.rounds import Metrics
 
 Point: TypeAlias = dict[str, float]
 """Signals by name, on a scale where 0.01 is about 1%."""

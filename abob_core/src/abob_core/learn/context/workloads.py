@@ -13,7 +13,7 @@ import numpy as np
 from msgspec import Struct, field
 
 from abob_core.learn.context.signals import Point
-from abob_core.space.datatypes import Array, Labels
+from abob_core.space.values import Array, Labels
 
 MAX_WORKLOADS = 8
 _FOUNDING = 3

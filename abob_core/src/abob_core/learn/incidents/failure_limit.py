@@ -2,13 +2,14 @@
 
 from collections import Counter
 
-from abob_core.learn.rounds import Round
+from abob_core.learn.rounds import BASELINE, CHECK, Round, Trial
+from abob_core.space.values import Config
 
 _DEFAULT = 20
 """Without `max_failures`, so many trials may fail in a row while their controls run cleanly."""
 _FIRST_MISSES = 5
 """A source that has never worked is given fewer."""
-HOST_CHECKS = 3
+_CHECKS = 3
 """The baseline rounds with which a host joins a fleet."""
 
 
@@ -21,9 +22,10 @@ class FailureLimit:
         self._checks: Counter[str] = Counter()
         self._harmed: dict[str, bool] = {}
 
-    def join(self, host: str) -> None:
-        """Start a host's checks afresh."""
+    def checks(self, host: str, baseline: Config | None) -> list[Trial]:
+        """Start a host's checks afresh, and return them."""
         del self._checks[host]
+        return [Trial(CHECK, baseline, BASELINE, 1.0)] * _CHECKS if baseline else []
 
     def count(self, new: Round, worked: bool) -> str | None:
         """Return why a round's host must stop, if it must. `worked` says that any was clean."""
@@ -31,14 +33,12 @@ class FailureLimit:
         if new.kind == "check":
             self._checks[host] += new.outcome == "refused"
             # Whatever such a host were given would fail, and be set aside for all hosts.
-            failing = self._checks[host] == HOST_CHECKS
+            failing = self._checks[host] == _CHECKS
             return f"its own baseline fails: {new.detail}" if failing else None
         if new.outcome == "ok":
             # A sound baseline or control says nothing for the bandit's choices.
-            control = new.role == "control"
-            self._steps[host] *= (
-                self._harmed.get(host, False) if control else new.kind == "baseline"
-            )
+            harmed = self._harmed.get(host, False)
+            self._steps[host] *= harmed if new.role == "control" else new.kind == "baseline"
         elif new.down and new.harmful and not worked:
             return f"a failure before anything had been measured: {new.detail}"
         elif new.role in ("control", "hold") and not self._given:

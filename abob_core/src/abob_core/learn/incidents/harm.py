@@ -10,9 +10,8 @@ import math
 import numpy as np
 from msgspec import Struct
 
-from abob_core.learn.rounds import LONE, Round
-from abob_core.learn.trials import BASELINE
-from abob_core.space.datatypes import Labels
+from abob_core.learn.rounds import BASELINE, LONE, Round
+from abob_core.space.values import Labels
 
 _FAULTY = 0.25
 """The least share of bad rounds that the test looks for."""
@@ -36,11 +35,12 @@ _RECOVERY = 100
 """So many clean rounds cancel one fault. Otherwise rare glitches would in time bar every arm."""
 
 
-class Evidence(Struct, omit_defaults=True):
-    """How an arm has run since it was last found at fault."""
+class Entry(Struct, omit_defaults=True):
+    """Everything that is known for and against one arm."""
 
     clean: float = 0
     strikes: float = 0
+    """With `clean`, how it has run since it was last found at fault."""
     score: float = 0.0
     """A cumulative sum of the log likelihood ratio that the arm is at fault."""
     good: bool = False
@@ -49,12 +49,6 @@ class Evidence(Struct, omit_defaults=True):
     """The incidents that began under it before it had run cleanly."""
     runs: dict[str, int] = {}
     """In a fleet, its strikes in a row on each host."""
-
-
-class Entry(Struct, omit_defaults=True):
-    """Everything that is known for and against one arm."""
-
-    evidence: Evidence | None = None
     faults: int = 0
     last_fault: int = 0
     clean_since: int = 0
@@ -76,7 +70,7 @@ class Harm(Struct, dict=True):
 
     entries: dict[int, Entry] = {}
     recent: list[int] = []
-    """The arms that have evidence, the one that ran last at the end."""
+    """The arms that have run lately, the last one at the end."""
     doubts: list[int] = []
     """New arms that had the benefit of the doubt, and have not run cleanly since."""
     blips: int = 0
@@ -94,20 +88,19 @@ class Harm(Struct, dict=True):
 
     def proven(self, arm: int) -> bool:
         """Say whether an arm has run cleanly, and has not been found at fault since."""
-        evidence = self.entries[arm].evidence if arm in self.entries else None
-        return evidence is not None and evidence.clean > 0
+        return arm in self.entries and self.entries[arm].clean > 0
 
     def controls(self) -> list[int]:
         """Return the arms that could be a control: those seen twice, and the latest, first."""
-        good = {arm: own for arm, own in reversed(self._evidence().items()) if own.good}
-        return sorted(good, key=lambda arm: (good[arm].clean < 2, arm == BASELINE))
+        good = (arm for arm in reversed(self.recent) if self.entries[arm].good)
+        return sorted(good, key=lambda arm: (self.entries[arm].clean < 2, arm == BASELINE))
 
     def clean(self, arm: int, host: str) -> None:
         """Note a clean round."""
         own = self._touch(arm)
         own.clean, own.good, self.worked = own.clean + 1, True, True
         own.runs.pop(host, None)
-        self.entries[arm].clean_since += bool(self.entries[arm].faults)
+        own.clean_since += bool(own.faults)
         if own.score:
             own.score = max(0.0, own.score + self._weights(arm)[0])
         if arm in self.doubts:
@@ -131,9 +124,7 @@ class Harm(Struct, dict=True):
             if own.runs[bad.host] >= _RUN:
                 return True
         if own.clean:
-            blips = sum(
-                other.strikes for other in self._others(bad.arm) if other.clean > _MOST_PROOF
-            )
+            blips = sum(e.strikes for e in self._others(bad.arm) if e.clean > _MOST_PROOF)
             return own.score >= min(_LEAST_PROOF + own.clean, _MOST_PROOF + min(blips, _BLIPS))
         return own.strikes > 1 or not (bad.outcome == "missing" or self._doubt(bad.arm))
 
@@ -144,9 +135,9 @@ class Harm(Struct, dict=True):
         all the arms that have.
         """
         self.blips += 1
-        for arm, own in self._evidence().items():
-            own.strikes += arm == control
-            own.good &= arm == BASELINE
+        for arm in self.recent:
+            self.entries[arm].strikes += arm == control
+            self.entries[arm].good &= arm == BASELINE
         if first is None or first == BASELINE or self.proven(first):
             self.accidents += 1
             return False
@@ -181,8 +172,8 @@ class Harm(Struct, dict=True):
     def pardon(self) -> None:
         """Clear every arm of its faults. Bans stay."""
         self.baseline_at_fault, self._stale_at = False, 0
-        for arm, entry in self.entries.items():
-            self.entries[arm] = Entry(entry.evidence, banned=entry.banned)
+        for own in self.entries.values():
+            own.faults = own.last_fault = own.clean_since = own.paused_until = 0
 
     def barred(self, now: int) -> tuple[Labels, Labels]:
         """Return the banned arms, and those that are set aside, the first to be free first."""
@@ -209,16 +200,13 @@ class Harm(Struct, dict=True):
 
     def _doubt(self, arm: int) -> bool:
         """Grant a doubt for each blip seen, and one more. Those that were not borne out count."""
-        blips = self.blips + sum(own.strikes for own in self._evidence().values() if own.good)
+        blips = self.blips + sum(own.strikes for own in self._others(None) if own.good)
         if granted := len(self.doubts) <= min(blips, _ARMS):
             self.doubts.append(arm)
         return granted
 
-    def _evidence(self) -> dict[int, Evidence]:
-        return {arm: own for arm in self.recent if (own := self.entries[arm].evidence) is not None}
-
-    def _others(self, arm: int) -> list[Evidence]:
-        return [own for other, own in self._evidence().items() if other != arm and own.clean]
+    def _others(self, arm: int | None) -> list[Entry]:
+        return [own for other in self.recent if other != arm and (own := self.entries[other]).clean]
 
     def _weights(self, arm: int) -> tuple[float, float]:
         """Return what a clean round and a strike each say against an arm."""
@@ -228,16 +216,12 @@ class Harm(Struct, dict=True):
         faulty = max(_FAULTY, math.sqrt(usual))
         return math.log((1 - faulty) / (1 - usual)), min(math.log(faulty / usual), _MOST_WEIGHT)
 
-    def _touch(self, arm: int) -> Evidence:
-        entry = self.entries.get(arm) or self.entries.setdefault(arm, Entry())
-        if entry.evidence is None:
-            entry.evidence = Evidence()
-        else:
+    def _touch(self, arm: int) -> Entry:
+        if arm in self.recent:
             self.recent.remove(arm)
         self.recent.append(arm)
         if len(self.recent) > _ARMS:
-            oldest = self.recent.pop(self.recent[0] == BASELINE)
-            self.entries[oldest].evidence = None
-            if self.entries[oldest] == Entry():
+            own = self.entries[oldest := self.recent.pop(self.recent[0] == BASELINE)]
+            if not (own.faults or own.paused_until or own.banned is not None):
                 del self.entries[oldest]
-        return entry.evidence
+        return self.entries.get(arm) or self.entries.setdefault(arm, Entry())

@@ -13,9 +13,9 @@ from typing import Any
 
 from msgspec import Struct
 
+from abob_core.learn.baseline import Baseline
 from abob_core.learn.incidents.harm import Harm
-from abob_core.learn.rounds import LONE, Finding, Role, Round
-from abob_core.learn.trials import BASELINE
+from abob_core.learn.rounds import BASELINE, LONE, Finding, Role, Round
 
 _RECOVERY = 2
 """Clean rounds in a row that end a hold. One could be a lull."""
@@ -47,10 +47,7 @@ class Incidents:
     has_baseline: bool
     simulated: bool
     """A simulation has no incidents, so harm needs no control there."""
-    relative: bool
-    """Whether any guard is against the baseline."""
-    still_breaches: Callable[[Round], bool]
-    """Judges a round again, by the baseline's latest figures."""
+    baseline: Baseline
     runs: Callable[[str, int], bool]
     """Says whether a host can run an arm with no restart."""
     report: Callable[[str, Mapping[str, Any]], None]
@@ -106,10 +103,6 @@ class Incidents:
         for past in before if len(state.suspects) < len(before) else ():
             self.on_close(past)
 
-    def is_suspect(self, past: Round) -> bool:
-        """Say whether a round awaits a control."""
-        return past.host in self.hosts and past in self.hosts[past.host].suspects
-
     def release(self, host: str) -> None:
         """Close the case of a host that has left the run."""
         for past in self.hosts.pop(host, Host()).suspects:
@@ -145,7 +138,8 @@ class Incidents:
         if harm.appeal and control.arm == BASELINE:
             harm.appeal = False
             if control.outcome == "ok":
-                self.pardon()
+                harm.pardon()
+                self.on_pardon()
             elif control.harmful:
                 self.convict(control, now)
             return
@@ -154,10 +148,7 @@ class Incidents:
             for bad in suspects:
                 # An arm that is its own control cannot be told from a source that is flaky.
                 flaky = bad.outcome == "missing" and bad.arm == control.arm
-                outdated = (
-                    self.relative and bad.outcome == "breach" and not self.still_breaches(bad)
-                )
-                if not (flaky or outdated) and harm.strike(bad):
+                if not (flaky or self.baseline.clears(bad)) and harm.strike(bad):
                     self.convict(bad, now)
         elif suspects:
             first = suspects[0]
@@ -219,11 +210,6 @@ class Incidents:
         self.harm.ban(bad.arm, reason or bad.detail)
         self.report("down", {"arm": bad.arm, "reason": reason or bad.detail})
 
-    def pardon(self) -> None:
-        """Clear every arm of its faults. Bans stay."""
-        self.harm.pardon()
-        self.on_pardon()
-
     def _find(self, past: Round, finding: Finding) -> None:
         past.finding = finding
         self.found.append(past)
@@ -241,7 +227,7 @@ class Incidents:
 
     def _control_on(self, host: str, bad: Round) -> int:
         # A breach may be no more than an outdated figure, and hosts may differ in what is good.
-        outdated = self.relative and bad.outcome == "breach"
+        outdated = self.baseline.guarded and bad.outcome == "breach"
         wanted = BASELINE if (outdated or host != LONE) and self._baseline_is_sound else None
         wanted = next(arm for arm in (wanted, self._control(bad.arm), bad.arm) if arm is not None)
         # Any arm that is known good and needs no restart is better than an outage.

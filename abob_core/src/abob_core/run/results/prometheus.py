@@ -1,7 +1,6 @@
 """A run's status as Prometheus metrics: in a file for node_exporter, on a port, or both."""
 
 import contextlib
-import logging
 import threading
 import time
 import typing
@@ -11,9 +10,9 @@ from prometheus_client import CollectorRegistry, start_http_server, write_to_tex
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from abob_core.errors import AbobError
+from abob_core.errors import AbobError, warn
 from abob_core.job.job import Job
-from abob_core.learn.trials import Outcome
+from abob_core.learn.rounds import Outcome
 from abob_core.run.results.status import OFF_HOURS, Phase, Status
 from abob_core.space.notation import format_value
 from abob_core.space.values import is_number
@@ -72,7 +71,7 @@ class Exporter(Collector):
         except OSError as error:
             if not self._warned:
                 self._warned = True
-                logging.getLogger("abob").warning("cannot write %s: %s", self._file, error.strerror)
+                warn("cannot write %s: %s", self._file, error.strerror)
 
     def close(self) -> None:
         """Write the last status, and stop serving."""

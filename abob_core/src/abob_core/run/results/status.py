@@ -1,17 +1,19 @@
-"""How a run stands now, for people and for monitoring."""
+"""How a run stands now, and its way to the log, to a display and to Prometheus."""
 
 import time
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
+from abob_core.job.job import Job
 from abob_core.learn.confirm.gain import Gain
 from abob_core.learn.planner import Planner
 from abob_core.learn.recommendation import Snapshot
+from abob_core.learn.rounds import Estimate
 from abob_core.plugin.system_protocols import Metric
-from abob_core.space.datatypes import State
-from abob_core.space.values import Config
+from abob_core.runlog.writer import RunWriter
+from abob_core.space.values import Config, State
 
 Phase: TypeAlias = Literal["exploring", "holding", "confirming", "stopped", "finished"]
 OFF_HOURS = "it is outside the hours for exploring"
@@ -71,3 +73,80 @@ def status_of(planner: Planner, snapshot: Snapshot, metric: Metric, run_dir: Pat
         unit=metric.unit,
         knob_units=planner.space.units,
     )
+
+
+if TYPE_CHECKING:
+    from abob_core.run.results.prometheus import Exporter
+
+_SECONDS, _COST = 0.25, 0.02
+"""The best so far is worked out this often, but in no more than this share of the time."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How a run stands, for a display."""
+
+    run_dir: Path
+    confirming: bool
+    steps: int
+    elapsed: float
+    fraction: float | None
+    """How much of the budget is used, if there is one."""
+    metric: Metric
+    best: Estimate | None
+    changes: int
+    """How many changes of workload have been detected."""
+    baseline: Config | None = None
+    knob_units: Mapping[str, str] = field(default_factory=dict)
+    status: Status | None = None
+
+
+@dataclass
+class StatusPublisher:
+    """Keeps a run's status up to date. `show` passes it to a display, with the best arm."""
+
+    writer: RunWriter
+    planner: Planner
+    metric: Metric
+    show: Callable[[Status, Estimate | None], None]
+    closing: Gain | None = None
+    """What the closing confirmation has shown."""
+    status: Status | None = None
+    _exporter: "Exporter | None" = None
+    _due: float = 0.0
+    _best: Estimate | None = None
+
+    def tell(self, job: Job, state: Phase, reason: str | None, **known: Any) -> None:
+        """Note how the run stands. It goes into the log with the next commit."""
+        if self._exporter is None and (job.metrics_file or job.metrics_port is not None):
+            from abob_core.run.results.prometheus import Exporter
+
+            self._exporter = Exporter(job)
+        began, last, planner = time.monotonic(), self.status, self.planner
+        due = known.pop("fresh", False) or began >= self._due
+        same = last is not None and (last.state, last.reason) == (state, reason)
+        if same and not due and self._exporter is None:
+            return
+        if due or last is None:
+            self._best = (snapshot := planner.snapshot(self.closing)).best
+            last = status_of(planner, snapshot, self.metric, self.writer.folder)
+        known |= {"steps": planner.steps, "outcomes": dict(planner.outcomes)}
+        self.status = replace(last, state=state, reason=reason, time=time.time(), **known)
+        if self._exporter is not None:
+            self._exporter.show(self.status)
+        if due or not same:
+            self.writer.facts["status"] = self.status.as_dict()
+            self.show(self.status, self._best)
+        if due:
+            now = time.monotonic()
+            self._due = now + max(_SECONDS, (now - began) / _COST)
+
+    def applied(self, config: Config | None) -> None:
+        """Let the monitoring know of a trial that is about to be applied."""
+        if self._exporter is not None and self.status is not None:
+            self._exporter.show(replace(self.status, applied=config, time=time.time()))
+
+    def close(self) -> None:
+        """Stop the monitoring."""
+        if self._exporter is not None:
+            self._exporter.close()

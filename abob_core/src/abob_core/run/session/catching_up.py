@@ -1,12 +1,12 @@
 """Rebuilds a run's planner from its log: the last checkpoint, and then the rounds after it."""
 
-import logging
 from collections.abc import Callable
 
+from abob_core.errors import warn
 from abob_core.learn.planner import Planner
-from abob_core.learn.trials import BASELINE, Observation
+from abob_core.learn.rounds import BASELINE, Observation
 from abob_core.plugin.registry import Registry
-from abob_core.run.session.policy import policy_of
+from abob_core.run.session.planning import policy_of
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.record import read_record
 from abob_core.runlog.schema import STEPS, InForce, LoggedRound, reading
@@ -23,18 +23,13 @@ def load_planner(
             count = f"SELECT outcome, count(*) FROM rounds WHERE {STEPS} AND id <= ? GROUP BY 1"
             saved["outcomes"] = dict(log.query(count, saved["round"]))
         policy = policy_of(log.job, space, log.fact("settings"), log.fact("simulated"))
-        space.where, record = where, read_record(log, saved)
-        planner = Planner.load(space, log.fact("tuner"), saved, record, policy, registry)
+        space.where, saved["setup"] = where, log.fact("tuner")
+        planner = Planner.load(space, saved, read_record(log, saved), policy, registry)
         with planner.catching_up(space):
             unended = [trial for trial in log.in_force() if trial.trial is not None]
             _replay(planner, list(log.rounds("id > ?", saved["round"])), unended)
-    for kind, details in planner.news()[0]:
-        if kind == "rebuilt":
-            logging.getLogger("abob").warning(
-                "the bandit could not load its checkpoint (%s), so it has learnt the logged rounds "
-                "again",
-                details["reason"],
-            )
+    for reason in (details["reason"] for kind, details in planner.news()[0] if kind == "rebuilt"):
+        warn("the bandit could not load its checkpoint (%s), so it learnt the rounds again", reason)
     return planner
 
 

@@ -1,6 +1,5 @@
 """Gives a new run the rounds of an earlier one, moved into today's knobs and ranges."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,17 +7,15 @@ from typing import Any, cast
 
 import numpy as np
 
-from abob_core.errors import AbobError
+from abob_core.errors import AbobError, warn
 from abob_core.learn.planner import Planner
 from abob_core.learn.rounds import Round
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.record import latest_rounds
-from abob_core.space.datatypes import Labels
 from abob_core.space.knobs import Choice, Knob
-from abob_core.space.values import Config, Value, is_number
+from abob_core.space.values import Config, Labels, Value, is_number
 
 _MIDDLE = np.array([0.5])
-_log = logging.getLogger("abob")
 
 
 def learn_from(planner: Planner, folder: Path, metric: str) -> None:
@@ -36,7 +33,7 @@ def learn_from(planner: Planner, folder: Path, metric: str) -> None:
     if rounds and not any(metric in past.metrics for past in rounds):
         raise AbobError(f"learn_from: the run in {folder} did not measure {metric}")
     if not planner.remembers:
-        _log.warning("this bandit cannot learn from an earlier run; auto and gp can")
+        warn("this bandit cannot learn from an earlier run; auto and gp can")
         return
     configs = {}
     for past in rounds:
@@ -46,7 +43,7 @@ def learn_from(planner: Planner, folder: Path, metric: str) -> None:
         if (past.value is not None or past.bad) and (config := _translated(values, planner)):
             configs[past.id] = config
     if not planner.recall(rounds, configs):
-        _log.warning("the run in %s has no round that fits this job", folder)
+        warn("the run in %s has no round that fits this job", folder)
 
 
 def _one_workload(rounds: Sequence[Round], changes: Labels) -> list[Round]:

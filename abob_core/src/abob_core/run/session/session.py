@@ -12,28 +12,30 @@ from abob_core.errors import AbobError
 from abob_core.job.job import Job
 from abob_core.learn.confirm.gain import Gain
 from abob_core.learn.planner import Planner
-from abob_core.learn.rounds import Kind, Round
-from abob_core.learn.trials import Estimate, Observation, Trial
+from abob_core.learn.rounds import Estimate, Kind, Observation, Round, Trial
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import Metric
-from abob_core.run.results.publisher import Progress, StatusPublisher
-from abob_core.run.results.status import OFF_HOURS, Phase, Status, status_of
+from abob_core.run.results.status import (
+    OFF_HOURS,
+    Phase,
+    Progress,
+    Status,
+    StatusPublisher,
+)
 from abob_core.run.results.warnings import RoundWarnings
 from abob_core.run.session.budget import Budget
 from abob_core.run.session.catching_up import load_planner
 from abob_core.run.session.clock import Clock
-from abob_core.run.session.new_run import create_run
-from abob_core.run.session.policy import checked_policy
+from abob_core.run.session.planning import checked_policy, first_facts, new_planner, with_context
 from abob_core.run.session.recorder import Recorder
 from abob_core.runlog.folders import state_folder
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.record import latest_rounds
 from abob_core.runlog.schema import reading
-from abob_core.runlog.writer import RunWriter
+from abob_core.runlog.writer import RunWriter, new_run_dir
 from abob_core.safety.transaction import Interference
-from abob_core.space.datatypes import State
 from abob_core.space.space import Space
-from abob_core.space.values import Config
+from abob_core.space.values import Config, State
 
 
 class TooManyFailures(AbobError):
@@ -72,12 +74,10 @@ class Session:
         self._writer, self._recorder = writer, Recorder(writer, log, planner)
         window = log.fact("window", required=False) or 0.0
         self.clock = Clock(self._recorder.elapsed, window + job.settle)
-        self._publisher = StatusPublisher(writer, self._full_status, self._show)
+        self._publisher = StatusPublisher(writer, planner, self.metric, self._show)
         self._warnings = RoundWarnings()
-        self._closing: Gain | None = None
-        self._best: Estimate | None = None
         self._started = False
-        self._restarts = planner.restarts()
+        self._restarts = planner.restarts
 
     @classmethod
     def create(
@@ -94,15 +94,16 @@ class Session:
 
         `baseline` is all that the applier read, which may be more than the space's knobs.
         """
-        writer, planner, job = create_run(
-            job, registry, space, metrics, baseline, simulated, driver
-        )
-        with contextlib.ExitStack() as on_failure:
-            on_failure.callback(writer.close)
-            with RunLog(writer.folder, check=False) as log:
-                session = cls(writer, planner, job, log)
-            on_failure.pop_all()
-        return session
+        job = with_context(job, metrics)
+        planner = new_planner(job, registry, space, metrics[0], baseline, simulated)
+        folder = new_run_dir(job.run_dir)
+        job = replace(job, run_dir=folder, seed=planner.setup()["seed"])
+        facts = first_facts(job, registry, planner, metrics, baseline, simulated)
+        facts |= {"driver": driver} if driver else {}
+        with RunWriter(folder).closed_on_error() as writer:
+            writer.create(facts, planner.space, planner.clusters)
+            with RunLog(folder, check=False) as log:
+                return cls(writer, planner, job, log)
 
     @classmethod
     def open(
@@ -115,14 +116,10 @@ class Session:
         """Go on with a run, given its space's `where`. Its pending trials are handed out first."""
         with RunLog(run_dir, check=check) as log:
             folder = log.folder
-        with contextlib.ExitStack() as on_failure:
-            writer = RunWriter(folder)
-            on_failure.callback(writer.close)
-            with RunLog(folder, check=False) as log, reading(folder):
-                job = Job.parse({**log.job, "run_dir": folder}, registry)
-                session = cls(writer, load_planner(log, registry, where), job, log)
-            on_failure.pop_all()
-        return session
+        writer = RunWriter(folder)
+        with writer.closed_on_error(), RunLog(folder, check=False) as log, reading(folder):
+            job = Job.parse({**log.job, "run_dir": folder}, registry)
+            return cls(writer, load_planner(log, registry, where), job, log)
 
     def __enter__(self) -> Self:
         return self
@@ -140,55 +137,45 @@ class Session:
 
     def _end(self, error: Exception | None) -> None:
         if self._started:
-            self._writer.withdraw_all()
+            self._recorder.withdraw()
             last = self._publisher.status
             if error is not None or last is None or last.state not in ("finished", "stopped"):
+                left = None if isinstance(error, Interference) else self.baseline
+                reason = str(error) if error else None
                 with contextlib.suppress(Exception):
-                    left = None if isinstance(error, Interference) else self.baseline
-                    self._announce("stopped", str(error) if error else None, applied=left)
+                    self._publisher.tell(self.job, "stopped", reason, applied=left)
 
     @property
     def elapsed(self) -> float:
         """Seconds of tuning, not counting the time for which the run was stopped."""
         return self.clock.elapsed
 
-    def amend(self, changes: Mapping[str, Any]) -> None:
-        """Go on with other values of some of the job's fields, for good."""
+    def amend(self, changes: Mapping[str, Any], *, lasting: bool = True) -> None:
+        """Go on with other values of some of the job's fields, for good or for this time only."""
         job = replace(self.job, **changes)
         with RunLog(self.run_dir, check=False) as log:
-            self._follow(job, log)
-            stored = log.job | {name: job.settings()[name] for name in changes}
-        self.checkpoint(job=stored)
-
-    def keep_best(self) -> None:
-        """Add `keep` to the job, for this time only."""
-        with RunLog(self.run_dir, check=False) as log:
-            self._follow(replace(self.job, keep=True), log)
-
-    def _follow(self, job: Job, log: RunLog) -> None:
-        policy = checked_policy(
-            job, self.space, self.baseline, log.fact("settings"), self.simulated
-        )
-        self.planner.amend(policy, lambda: latest_rounds(log, policy.signals))
+            settings, stored = log.fact("settings"), log.job
+            policy = checked_policy(job, self.space, self.baseline, settings, self.simulated)
+            self.planner.amend(policy, lambda: latest_rounds(log, policy.signals))
         self.job = job
+        if lasting:
+            self.checkpoint(job=stored | {name: job.settings()[name] for name in changes})
 
     def start(self, steps: int | None = None, duration: float | None = None) -> None:
         """Start the clock, now that set-up is over. A limit given here counts from now."""
-        if (fatal := self._recorder.fatal_trial()) is not None:
+        if (fatal := self._recorder.take_over()) is not None:
             self._blame_for_outage(*fatal)
-        self._writer.end_all()
         self.planner.restored()
-        self._restarts = self.planner.restarts()
+        self._restarts = self.planner.restarts
         self._started, elapsed, done = True, self._recorder.elapsed, self.planner.steps
         self.clock.start()
         if steps is not None or duration is not None:
             last_step = None if steps is None else done + steps
             self.budget = Budget(last_step, duration and elapsed + duration, done, elapsed)
         self.announce()
-        journals = (
-            {} if self.simulated or not self.job.adapter else {"state_folder": str(state_folder())}
-        )
-        self.checkpoint(budget=asdict(self.budget), **journals)
+        if self.job.adapter and not self.simulated:
+            self._writer.facts["state_folder"] = str(state_folder())
+        self.checkpoint(budget=asdict(self.budget))
         self._warnings.check_time(self.budget, self.planner.closing_rounds, self.clock.length)
 
     def _blame_for_outage(self, number: int | None, arm: int, reason: str) -> None:
@@ -207,7 +194,7 @@ class Session:
     @property
     def _closing_rounds(self) -> int:
         """The time that the confirmation and its restarts will take, in rounds."""
-        outages = self.planner.reserved_restarts * self.clock.outage
+        outages = self.planner.closing_restarts * self.clock.outage
         return self.planner.closing_rounds + math.ceil(outages / (self.clock.length or 1))
 
     @property
@@ -244,7 +231,7 @@ class Session:
         unusual = certain or restarted or (new.down and (new.role != "hold" or new.host))
         if leaves := stop and new.host:
             self.planner.release(new.host)
-        if unusual or leaves or self._recorder.checkpoint_due:
+        if unusual or leaves or time.monotonic() >= self._recorder.next_checkpoint:
             self.checkpoint()
         else:
             self._recorder.commit()
@@ -259,16 +246,15 @@ class Session:
 
     def note(self, kind: str, details: Mapping[str, Any]) -> None:
         """Add an event to the log, and commit it."""
-        self._writer.add_event(self.planner.steps, time.time(), kind, details)
+        self._recorder.add_event(kind, details)
         self._writer.commit()
 
     def record(self, kind: Kind, trial: Trial, seen: Observation, hold: str | None = None) -> Round:
         """Log a round that is no step, and return it. `hold` is why it was held, if it was."""
-        self._queue(
-            trial, new := self.planner.note(kind, trial.arm, seen, "hold" if hold else None)
-        )
+        new = self.planner.note(kind, trial.arm, seen, "hold" if hold else None)
+        self._queue(trial, new)
         state: Phase = "holding" if hold else "confirming" if kind == "confirm" else "exploring"
-        self._announce(state, hold, applied=_in_force(trial, new))
+        self._publisher.tell(self.job, state, hold, applied=_in_force(trial, new))
         self._recorder.commit()
         return new
 
@@ -277,7 +263,7 @@ class Session:
         self._recorder.add_round(trial, new, self.elapsed)
         self._log_news()
         self._warnings.watch(new)
-        before, self._restarts = self._restarts, self.planner.restarts()
+        before, self._restarts = self._restarts, self.planner.restarts
         self.clock.ended(new.host or None, new.value is not None, self._restarts != before)
         if self.planner.steps == self.budget.first_step + 1 and not new.host:
             self._warnings.check_time(self.budget, self.planner.closing_rounds, self.clock.length)
@@ -299,26 +285,20 @@ class Session:
     def announce(self, **known: Any) -> None:
         """Say how the steps stand."""
         state, reason = self.planner.phase()
-        self._announce(*(("holding", OFF_HOURS) if self.resting else (state, reason)), **known)
+        if self.resting:
+            state, reason = "holding", OFF_HOURS
+        self._publisher.tell(self.job, state, reason, **known)
 
     def conclude(self, finished: bool, gain: Gain | None, applied: Config | None) -> None:
         """Say that the run is over, with its closing confirmation and what it leaves set."""
-        self._closing = gain
-        self._announce("finished" if finished else "stopped", None, fresh=True, applied=applied)
+        self._publisher.closing = gain
+        state: Phase = "finished" if finished else "stopped"
+        self._publisher.tell(self.job, state, None, fresh=True, applied=applied)
 
-    def _announce(self, state: Phase, reason: str | None, **known: Any) -> None:
-        planner = self.planner
-        self._publisher.monitor(self.job)
-        self._publisher.tell(state, reason, steps=planner.steps, outcomes=planner.outcomes, **known)
-
-    def _full_status(self) -> Status:
-        self._best = (snapshot := self.planner.snapshot(self._closing)).best
-        return status_of(self.planner, snapshot, self.metric, self.run_dir)
-
-    def _show(self, status: Status) -> None:
+    def _show(self, status: Status, best: Estimate | None) -> None:
         if self.progress is not None and status.state not in ("finished", "stopped"):
             steps, elapsed = status.steps, self.elapsed
             head = self.run_dir, self._recorder.last_kind == "confirm", steps, elapsed
-            middle = self.budget.fraction(steps, elapsed), self.metric, self._best
+            middle = self.budget.fraction(steps, elapsed), self.metric, best
             knobs = self._recorder.changes, self.baseline, status.knob_units
             self.progress(Progress(*head, *middle, *knobs, status))

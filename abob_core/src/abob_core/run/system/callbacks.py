@@ -5,7 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from abob_core.errors import AbobError
+from abob_core.job.job import Job
 from abob_core.learn.domain import check_baseline
+from abob_core.plugin.registry import Registry
+from abob_core.run.system.connection import Connection, warn_of_unused
 from abob_core.space.knobs import Knob
 from abob_core.space.space import Space
 from abob_core.space.values import Config
@@ -27,6 +30,14 @@ class Callbacks:
             raise AbobError("apply and measure cannot be async; use a Tuner's ask and tell instead")
         self._space, self._apply, self._measure = space, apply, measure
         self._current = {} if baseline is None else check_baseline(baseline, space)
+
+    def connect(self, job: Job, registry: Registry) -> Connection:
+        """Return the connection through these functions. The job may have no adapter's keys."""
+        for name in ("knobs", "arms", "reward", "window"):
+            if getattr(job, name) != getattr(Job(), name):
+                raise AbobError(f"{name} goes with an adapter, not with a Space, apply and measure")
+        warn_of_unused(job, registry, ())
+        return Connection(job, registry, self, self)
 
     def knobs(self) -> Sequence[Knob]:
         """Return the space's knobs."""

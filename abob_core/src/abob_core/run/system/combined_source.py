@@ -1,7 +1,6 @@
 """Several reward sources as one. They watch the same window."""
 
 import contextvars
-import logging
 import math
 import threading
 from collections import Counter
@@ -11,7 +10,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from abob_core.errors import NoMeasurement, Refused, SystemDown
+from abob_core.errors import NoMeasurement, Refused, SystemDown, warn
 from abob_core.job.combination import prefixes, within
 from abob_core.job.job import Job
 from abob_core.plugin.system_protocols import (
@@ -113,7 +112,7 @@ class CombinedSource:
                 raise
             if source not in self._warned:
                 self._warned.add(source)
-                logging.getLogger("abob").warning("%s gave no measurement: %s", source, error)
+                warn("%s gave no measurement: %s", source, error)
             return dict.fromkeys(self._known[source], math.nan)
         self._known[source] = list(found)
         return found

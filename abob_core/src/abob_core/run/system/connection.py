@@ -1,7 +1,6 @@
 """Connects to the system that a job names, and works out its space and its metric."""
 
 import contextlib
-import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,33 +8,26 @@ from typing import Any, cast
 
 import numpy as np
 
-from abob_core.errors import AbobError, unknown
+from abob_core.errors import AbobError, naming, unknown, warn
 from abob_core.job.combination import prefixed, within
 from abob_core.job.job import Job, signal_names
 from abob_core.plugin.descriptors import ApplierPlugin, Descriptor, RewardSourcePlugin
 from abob_core.plugin.options import declared
 from abob_core.plugin.registry import Registry
-from abob_core.plugin.system_protocols import (
-    Applier,
-    Metric,
-    Prepares,
-    Simulation,
-)
-from abob_core.run.system.advice import advised, gathered
+from abob_core.plugin.system_protocols import Applier, Metric, Prepares, Simulation
+from abob_core.run.system.advice import advised
 from abob_core.run.system.combined_source import CombinedSource, described
 from abob_core.run.system.live import LiveSystem
 from abob_core.run.system.metric_reader import MetricReader
 from abob_core.run.system.source_builder import as_seen_by, build_source, reward_sources
 from abob_core.safety.adapter_builder import applier_plugins, build_applier, entered
-from abob_core.safety.combined_applier import naming, parts_of
+from abob_core.safety.combined_applier import parts_of
 from abob_core.safety.protection import protect
 from abob_core.safety.signals import Interrupts
 from abob_core.safety.transaction import Transaction
 from abob_core.space.knob_specs import show_knob
 from abob_core.space.knobs import Choice, Knob
 from abob_core.space.space import Space
-
-_log = logging.getLogger("abob")
 
 
 @dataclass(frozen=True)
@@ -113,16 +105,8 @@ class Connection:
             if not self.in_process:
                 protection = stack.enter_context(protect(self.applier, self.job, self.registry))
             transaction = stack.enter_context(Transaction(self.applier, protection))
-            interrupts = interrupts or Interrupts()
-            yield LiveSystem(
-                transaction,
-                self.source,
-                self.judge(),
-                self.window,
-                self.job.settle,
-                interrupts,
-                restarts,
-            )
+            timing = self.window, self.job.settle, interrupts or Interrupts()
+            yield LiveSystem(transaction, self.source, self.judge(), *timing, restarts)
 
 
 @contextlib.contextmanager
@@ -138,20 +122,17 @@ def open_site(job: Job, registry: Registry) -> Iterator[Connection]:
             raise AbobError(f"{job.adapter!r} gives one metric, so there is nothing to derive from")
         live_only = ("window", "settle", "baseline_share", "confirm", "max_restarts")
         if given := [name for name in live_only if getattr(job, name) != getattr(Job(), name)]:
-            _log.warning("a simulation has no use for %s", ", ".join(given))
+            warn("a simulation has no use for %s", ", ".join(given))
     elif job.keep and (fleeting := [plugin.name for plugin in adapters if plugin.in_process]):
-        _log.warning("the knobs of %s end with this process, even with keep", fleeting[0])
+        warn("the knobs of %s end with this process, even with keep", fleeting[0])
     with contextlib.ExitStack() as stack:
         for prefix, part in _parts(applier, source):
             with naming(prefix):
                 entered(stack, part)
         window = max(reward.window for reward in rewards) if job.window is None else job.window
-        in_process, advice = (
-            all(plugin.in_process for plugin in adapters),
-            gathered(applier, source),
-        )
-        job = advised(job, advice)
-        yield Connection(job, registry, applier, source, window, in_process, advice.reasons)
+        in_process = all(plugin.in_process for plugin in adapters)
+        job, reasons = advised(job, applier, source)
+        yield Connection(job, registry, applier, source, window, in_process, reasons)
 
 
 def _parts(applier: Any, source: Any) -> list[tuple[str, Any]]:
@@ -167,7 +148,7 @@ def warn_of_unused(job: Job, registry: Registry, chosen: Sequence[Descriptor]) -
     systems = {*registry.names(ApplierPlugin), *registry.names(RewardSourcePlugin)}
     given = ((plugin, name) for plugin, table in job.options.items() for name in table)
     if unused := [".".join(key) for key in given if key[0] in systems and key not in used]:
-        _log.warning("not used by this job's adapter or reward source: %s", ", ".join(unused))
+        warn("not used by this job's adapter or reward source: %s", ", ".join(unused))
 
 
 def _narrow(name: str, wanted: Knob | None, offered: dict[str, Knob]) -> Knob:

@@ -1,13 +1,12 @@
 """A live system, as the orchestrator sees it."""
 
 import contextlib
-import logging
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from abob_core.errors import NoMeasurement, Refused, SystemDown
-from abob_core.learn.trials import BASELINE, Observation, Trial
+from abob_core.errors import NoMeasurement, Refused, SystemDown, warn
+from abob_core.learn.rounds import BASELINE, Observation, Trial
 from abob_core.plugin.system_protocols import FollowsKnobs, RewardSource
 from abob_core.run.system.metric_reader import MetricReader
 from abob_core.safety.signals import Interrupts
@@ -72,7 +71,7 @@ class LiveSystem:
             self._warned = True
             names = [name for name, value in trial.config.items() if effective[name] != value]
             asked, got = (show_config({n: c[n] for n in names}) for c in (trial.config, effective))
-            logging.getLogger("abob").warning("asked for %s, but the system has %s", asked, got)
+            warn("asked for %s, but the system has %s", asked, got)
 
     def settle(self) -> None:
         """Wait for the configuration to take hold."""

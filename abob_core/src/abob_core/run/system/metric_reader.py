@@ -1,15 +1,13 @@
 """Turns what a reward source returned into an observation."""
 
-import logging
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from abob_core.errors import AbobError, unknown
+from abob_core.errors import AbobError, unknown, warn
 from abob_core.job.derived import Derivation, Derived
 from abob_core.learn.guards import Guard, verdict
-from abob_core.learn.trials import Metrics, Observation
-from abob_core.space.values import Config
+from abob_core.learn.rounds import Metrics, Observation
+from abob_core.space.values import Config, is_finite
 
 _PATIENCE = 3
 
@@ -70,10 +68,10 @@ class MetricReader:
         )
         if named and reading is not None and not self._names_checked:
             self.check_names(named)
-        metrics = {name: float(value) for name, value in named.items() if _finite(value)}
+        metrics = {name: float(value) for name, value in named.items() if is_finite(value)}
         if derived := self._derived(metrics):
             named = {**named, **derived}
-            metrics |= {name: value for name, value in derived.items() if _finite(value)}
+            metrics |= {name: value for name, value in derived.items() if is_finite(value)}
         value = metrics.get(self._metric)
         if self._signals and value is not None:
             # A metric that the job does not name is known in the log as the first.
@@ -93,11 +91,4 @@ class MetricReader:
         self._unseen = [name for name in self._unseen if name not in named]
         self._rounds += 1
         for name in self._unseen if self._rounds == _PATIENCE else ():
-            logging.getLogger("abob").warning("context: %s", unknown("metric", name, named))
-
-
-def _finite(value: Any) -> bool:
-    try:
-        return math.isfinite(value)
-    except (TypeError, OverflowError):
-        return False
+            warn("context: %s", unknown("metric", name, named))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from abob_core.learn.trials import Observation, Trial
+from abob_core.learn.rounds import Observation, Trial
 from abob_core.plugin.system_protocols import Regret, Simulation
 from abob_core.run.system.metric_reader import MetricReader
 from abob_core.runlog.reader import RunLog

@@ -1,34 +1,74 @@
-"""Plans a new run, and writes its folder."""
+"""Checks a job against its system, plans the run, and says what its log begins with."""
 
 import contextlib
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from abob_core.errors import AbobError
-from abob_core.job.job import Job
+from abob_core.errors import AbobError, warn
+from abob_core.job.job import Job, signal_names
 from abob_core.learn.bandits.builder import resolve_algo
 from abob_core.learn.bandits.learner import Setup
 from abob_core.learn.bandits.reward_scale import parse_reward_range
+from abob_core.learn.checkpoint import Policy
 from abob_core.learn.domain import check_baseline
+from abob_core.learn.guards import parse_guard
 from abob_core.learn.planner import Planner
 from abob_core.learn.seeds import fresh_seed
+from abob_core.learn.step_limits import stuck_knobs
 from abob_core.plugin.descriptors import RewardSourcePlugin
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import Metric
 from abob_core.run.session.budget import Budget
 from abob_core.run.session.earlier_runs import learn_from
-from abob_core.run.session.policy import checked_policy
 from abob_core.run.system.source_builder import reward_sources
-from abob_core.runlog.writer import RunWriter, new_run_dir
 from abob_core.safety.adapter_builder import applier_plugins
-from abob_core.space.datatypes import State
 from abob_core.space.knobs import knob_state
+from abob_core.space.rules import Rules
 from abob_core.space.space import Space
-from abob_core.space.values import Config
+from abob_core.space.values import Config, State
+
+
+def policy_of(
+    job: Mapping[str, Any], space: Space, settings: Mapping[str, Any], simulated: bool
+) -> Policy:
+    """Take a job as it is stored, in any format. `settings` is all that the applier read."""
+    return Policy(
+        baseline_share=job["baseline_share"],
+        confirm=job["confirm"],
+        guards=tuple(map(parse_guard, job["guards"])),
+        signals=signal_names(job.get("context", ())),
+        rules=Rules(job.get("constraints", ()), job.get("only_if", ()), space.names, settings),
+        max_changes=job.get("max_changes"),
+        max_step=job.get("max_step"),
+        max_failures=job["max_failures"],
+        # Leaving the best in place may take one more, after the confirmation.
+        max_restarts=job.get("max_restarts", 0) - job["keep"],
+        simulated=simulated,
+    )
+
+
+def checked_policy(
+    job: Job, space: Space, baseline: Config | None, settings: Mapping[str, Any], simulated: bool
+) -> Policy:
+    """Like `policy_of`, for a new or an amended job. Fail if the run cannot follow it."""
+    relative = [f"the guard '{guard}'" for guard in job.guards if guard.relative]
+    if not baseline and (needs := relative + ["hours"] * bool(job.hours)):
+        raise AbobError(f"{needs[0]} needs a baseline, and this run has none")
+    restarts = ", ".join(knob.name for knob in space.knobs if knob.restart)
+    if restarts and not baseline:
+        raise AbobError(f"knobs that need a restart need a baseline too, to go back to: {restarts}")
+    if restarts and job.max_restarts < 2 + job.keep:
+        warn("max_restarts allows no change and its undoing, so these stay: %s", restarts)
+    if job.max_step and (stuck := stuck_knobs(space, job.max_step)):
+        warn("max_step is less than one step of %s", ", ".join(stuck))
+    policy = policy_of(job.settings(), space, settings, simulated)
+    if policy.rules:
+        policy.rules.check(space)
+    return policy
+
 
 _UNNAMED = RewardSourcePlugin.window
 
@@ -71,9 +111,7 @@ def new_planner(
     if policy.rules:
         space = space if simulated else policy.rules.restrict(space)
         if baseline and (broken := policy.rules.broken(baseline)):
-            logging.getLogger("abob").warning(
-                "the baseline breaks %s, so it runs only to be compared with", broken
-            )
+            warn("the baseline breaks %s, so it runs only to be compared with", broken)
     parent, child = resolve_algo(job.algo, job.parent, job.child, registry)
     ends = job.reward_range or metric.range
     setup = Setup(
@@ -85,49 +123,39 @@ def new_planner(
         baseline=baseline,
         horizon=job.horizon,
         options=registry.check_options(job.options, Path()),
+        partitioner=job.partitioner,
+        clusters=job.clusters,
         grow=job.grow and not simulated,
     )
-    planner = Planner.new(space, setup, job.clusters, job.partitioner, policy, registry)
+    planner = Planner.new(space, setup, policy, registry)
     planner.expect(job.steps, proving=False)
     for folder in job.learn_from:
         learn_from(planner, folder, metric.name)
     return planner
 
 
-def create_run(
+def first_facts(
     job: Job,
     registry: Registry,
-    space: Space,
+    planner: Planner,
     metrics: Sequence[Metric],
     baseline: Mapping[str, Any] | None,
     simulated: bool,
-    driver: State | None,
-) -> tuple[RunWriter, Planner, Job]:
-    """Return the run's writer, its planner, and its job with all that was left open settled."""
-    job = with_context(job, metrics)
-    planner = new_planner(job, registry, space, metrics[0], baseline, simulated)
-    setup = planner.setup()
-    job = replace(job, run_dir=new_run_dir(job.run_dir), seed=setup["seed"])
+) -> State:
+    """Return the rows of `facts` with which a run's log begins."""
     settings = job.redacted(registry)
-    facts = {
+    return {
         "version": version(),
         "job": settings,
         "knobs": list(map(knob_state, planner.space.knobs)),
         "metrics": list(map(asdict, metrics)),
         "simulated": simulated,
         "settings": dict(baseline or {}),
-        "tuner": {**setup, "options": settings["options"]},
+        "tuner": {**planner.setup(), "options": settings["options"]},
         "budget": asdict(Budget(job.steps, job.duration)),
         "checkpoint": planner.state(),
         **({} if simulated else _system(job, registry)),
-        **({"driver": driver} if driver else {}),
     }
-    with contextlib.ExitStack() as on_failure:
-        writer = RunWriter(Path(str(job.run_dir)))
-        on_failure.callback(writer.close)
-        writer.create(facts, planner.space, planner.clusters)
-        on_failure.pop_all()
-    return writer, planner, job
 
 
 def _system(job: Job, registry: Registry) -> State:
