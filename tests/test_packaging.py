@@ -109,5 +109,6 @@ def test_help_imports_no_heavy_library():
 def test_the_core_has_few_loose_modules_and_tests_for_each_package():
     core = ROOT / "abob_core/src/abob_core"
     assert len(list(core.glob("*.py"))) <= 6
-    tested = {path.parent.name for path in ROOT.glob("tests/core/*/test_*.py")}
-    assert tested == {path.parent.name for path in core.glob("*/__init__.py")}
+    tests = ROOT / "tests/core"
+    tested = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}
+    assert tested == {path.parent.relative_to(core) for path in core.glob("*/**/__init__.py")}

@@ -108,7 +108,7 @@ def grown(folder, rounds):
             session.tell(trial, Observation("ok", value, {"worth": value}))
         while len(session.space) < 20 * rounds**0.5:
             values = rng.random(20).round(3).tolist()
-            session.planner.tuner.adopt(dict(zip(hill.space.names, values, strict=True)))
+            session.planner._arms.adopt(dict(zip(hill.space.names, values, strict=True)))
     with sqlite3.connect(folder / "run.db") as database:
         names = [row[1] for row in database.execute("PRAGMA table_info(rounds)")][1:]
         copy = f"INSERT INTO rounds SELECT NULL, {', '.join(names)} FROM rounds WHERE id <= 1000"

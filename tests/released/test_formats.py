@@ -38,7 +38,11 @@ def test_a_searching_run_of_format_2_opens_whole(searching_run):
     now = json.loads(json.dumps(read_result(searching_run).as_dict()))
     # These rest on the model, or on the estimate of the load's effect. Both may improve.
     assert now["changed"] == pytest.approx(recorded.pop("changed"), abs=0.1)
-    assert now["passed_over"]["config"] == recorded.pop("passed_over")["config"]
+    # The release took an early round under a high load for that of a faster configuration.
+    assert speed(recorded.pop("passed_over")["config"]) < speed(now["best"])
+    assert now["passed_over"] is None
+    # The release left out the two rounds in which the bandit chose the baseline.
+    assert now["baseline_metrics"] == pytest.approx(recorded.pop("baseline_metrics"), rel=0.02)
     (then,) = recorded.pop("workloads")
     assert now["workloads"] == [{**then, "gain": pytest.approx(then["gain"], rel=0.05)}]
     for key, value in recorded.items():

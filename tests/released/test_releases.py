@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import ROOT, require, require_programs
+from harness import ROOT, released_sources
 
 HERE = Path(__file__).parent
 
@@ -30,11 +30,7 @@ def test_nothing_that_was_released_is_missing(listing):
 @pytest.mark.parametrize(("release", "args"), [("09865c5", []), ("4ca17b2", ["--planned"])])
 def test_a_seed_gives_the_published_bandits_the_choices_of_a_release(release, args, tmp_path):
     """Both run here, since the choices depend on how this processor rounds."""
-    require_programs("git", "tar")
-    archive = subprocess.run(["git", "archive", release], cwd=ROOT, capture_output=True)
-    require(archive.returncode == 0, f"needs a git checkout with the commit {release}")
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tmp_path, check=True)
-    sources = [tmp_path / "abob_core/src", *tmp_path.glob("*/*/src")]
+    sources = released_sources(release, tmp_path)
     then, now = (json.loads(output_of("choices.py", *args, path=own)) for own in (sources, []))
     assert list(tmp_path.glob("abob_core/src/abob_core/__pycache__/*")), "it ran the release"
     assert {name: now[name] for name in then} == then

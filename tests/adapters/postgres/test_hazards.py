@@ -1,13 +1,15 @@
 """What no restore can undo needs `--risk-data-loss`."""
 
+import contextlib
 import json
 import os
 import signal
+import sqlite3
 
 import pytest
 
 from abob_core import AbobError, tune
-from harness import abob, eventually, running
+from harness import abob, abob_error, abob_json, eventually, running
 
 pytest.importorskip("psycopg")
 
@@ -94,6 +96,19 @@ def test_a_journal_from_before_the_flag_was_needed_is_restored(server, state_dir
     server.reload()
     abob("restore")
     assert (server.override_lines(), server.sql("SHOW wal_keep_size")) == ([], "0")
+
+
+def test_a_run_from_before_the_flag_was_needed_resumes_once_it_is_given(server, tmp_path):
+    job = {"adapter": "postgres", "dsn": server.dsn, "knobs": ["wal_keep_size=1GB,2GB"]}
+    job |= {"reward_cmd": "echo 1", "steps": 2, "confirm": 0, "algo": "tsallis", "clusters": 1}
+    tune(**job, risk_data_loss=True, run_dir=tmp_path)
+    with contextlib.closing(sqlite3.connect(tmp_path / "run.db")) as database, database:
+        older = "json_remove(value, '$.options.postgres.risk_data_loss')"
+        database.execute(f"UPDATE facts SET value = {older} WHERE name = 'job'")
+    assert "give --risk-data-loss" in abob_error("resume", tmp_path, "--steps", 1)
+    assert abob_json("resume", tmp_path, "--steps", 1, "--risk-data-loss")["steps"] == 3
+    assert abob_json("resume", tmp_path, "--steps", 1)["steps"] == 4
+    assert server.override_lines() == []
 
 
 def test_a_setting_that_a_session_keeps_is_warned_of(server, caplog):

@@ -136,3 +136,17 @@ def test_the_cap_counts_over_kills_and_resumes(kill_at, tmp_path):
 def test_a_run_with_no_baseline_cannot_have_such_knobs():
     with pytest.raises(AbobError, match="need a baseline too, to go back to: pool"):
         Server().tune(baseline=None, steps=5)
+
+
+@pytest.mark.parametrize("most", [8, 9, 10, 12])
+def test_keeping_the_best_on_a_resume_stays_within_the_restarts(most):
+    now, boots, rng = {"b": 1}, [1], np.random.default_rng(most)
+
+    def apply(config):
+        boots.extend({config["b"]} - {boots[-1]})
+        now.update(config)
+
+    system = {"apply": apply, "measure": lambda: (1 + now["b"]) * rng.normal(1, 0.01)}
+    space = Space([Int("b", 1, 6, restart=True)])
+    first = tune(space, baseline={"b": 1}, steps=12, seed=0, max_restarts=most, **system)
+    assert len(boots) - 1 <= resume(first.run_dir, steps=0, keep=True, **system).restarts <= most

@@ -193,11 +193,11 @@ def test_one_cluster_and_one_arm_to_a_cluster_are_the_flat_algorithms():
 def test_each_count_of_clusters_adds_a_level():
     tuner = make(Space([Float("x", 0, 1)], 256), clusters=(4, 4, 4))
     tuner.ask()
-    decision, probabilities = tuner.state()["learnt"]["pending"][0][1], []
-    while decision[2]:
-        outer, decision = decision[2]
-        probabilities.append(outer[1])
-    assert [*probabilities, decision[1]] == pytest.approx([0.25] * 4)
+    decision, probabilities = tuner.state()["learnt"]["pending"]["0"], []
+    while decision["inner"]:
+        outer, decision = decision["inner"]
+        probabilities.append(outer["probability"])
+    assert [*probabilities, decision["probability"]] == pytest.approx([0.25] * 4)
 
 
 @given(

@@ -10,7 +10,7 @@ import time
 
 import pytest
 
-from abob_core import RunLog, read_result, resume
+from abob_core import AbobError, RunLog, read_result, resume
 from harness import (
     ROOT,
     abob,
@@ -158,3 +158,16 @@ def test_a_run_that_cannot_be_read_says_why_and_is_left_as_it_is(old_run, files,
     for command in ("best", "resume"):
         assert cause in abob_error(command, old_run)
     assert {path: path.read_bytes() for path in before} == before
+
+
+@pytest.mark.parametrize("error", [TypeError, KeyError, ValueError])
+def test_a_bug_of_abobs_does_not_make_it_call_a_run_damaged(old_run, monkeypatch, error):
+    def connect(*_, **__):
+        raise error("connect() takes 1 positional argument")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sqlite3, "connect", connect)
+        with pytest.raises(AbobError, match=r"takes 1 positional.*a bug in abob") as caught:
+            read_result(old_run)
+    assert "damaged" not in str(caught.value)
+    assert read_result(old_run).steps == 60

@@ -62,9 +62,10 @@ def test_pending_trials_spread_over_arms(registry, algo):
 def test_autos_pending_trials_go_to_several_good_arms(registry):
     hosts = [Host() for _ in range(32)]
     result = VirtualCluster(hosts, noise=0.15).tune(registry, algo="auto", steps=160)
-    wave = rounds_in(result.run_dir, "kind = 'tune' AND trial >= 128")
-    assert len({past.arm for past in wave}) >= 3
-    assert statistics.mean(worth(past.config) for past in wave) > 0.8, "all arms average 0.58"
+    second = rounds_in(result.run_dir, "kind = 'tune' AND trial BETWEEN 32 AND 63")
+    assert len({past.arm for past in second}) >= 8
+    last = rounds_in(result.run_dir, "kind = 'tune' AND trial >= 128")
+    assert statistics.mean(worth(past.config) for past in last) > 0.8, "all arms average 0.58"
 
 
 @pytest.mark.parametrize("baseline", [{"x": 3, "y": 10}, {}], ids=["baseline", "no baseline"])

@@ -40,9 +40,9 @@ class Ruling(NamedTuple):
     """What the planner made of a round."""
 
     round: Round
-    hold: str | None = None
+    hold: str | None
     """Why its host holds now, if it does."""
-    stop: str | None = None
+    stop: str | None
     """Why its host must stop, if it must."""
 
 
@@ -192,9 +192,9 @@ class Planner:
 
     def tell(self, number: int, seen: Observation, certain: bool = False) -> Ruling:
         """Learn from a check or a pending trial. A `certain` failure needs no control."""
-        if number >= 0:
-            new = self._step(number, seen, certain)
-        elif (new := self._add("check", BASELINE, None, seen)) and not self.asked:
+        is_step = number >= 0
+        new = self._step(number, seen, certain) if is_step else self.note("check", BASELINE, seen)
+        if not self.asked:
             self._incidents.check(new)
         hold = self._incidents.holds().get(new.host)
         return Ruling(new, hold, self._failure_limit.count(new, self.worked))

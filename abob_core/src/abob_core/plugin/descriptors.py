@@ -14,7 +14,7 @@ from abob_core.plugin.system_protocols import Applier, RewardSource, Simulation,
 from abob_core.space.knobs import Knob
 from abob_core.space.values import Config
 
-API_VERSION = 3
+API_VERSION = 4
 """The plugin interface that this core offers. It rises when something is added."""
 
 

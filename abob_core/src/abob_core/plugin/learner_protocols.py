@@ -74,8 +74,7 @@ class TracksPending(Protocol):
 class Adopts(Protocol):
     """Optional, for a bandit that can learn from rounds that it did not choose.
 
-    The planner chooses some rounds itself, such as those of the baseline. Other bandits are not
-    told of them.
+    The planner chooses some rounds itself. A bandit without this method is not told of them.
     """
 
     def adopt(self, arm: int) -> Decision | None:

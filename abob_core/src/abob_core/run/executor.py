@@ -117,9 +117,8 @@ def _may_confirm(session: Session, confirmation: Confirmation) -> bool:
 
 
 def _require_a_recommendation(session: Session) -> None:
-    if session.planner.snapshot().best is None and not (
-        session.job.hours and session.planner.worked
-    ):
+    planner = session.planner
+    if planner.snapshot().best is None and not (session.job.hours and planner.worked):
         session.checkpoint()
         with RunLog(session.run_dir) as log:
             last = f"SELECT detail FROM rounds WHERE {STEPS} AND detail != '' ORDER BY id DESC"

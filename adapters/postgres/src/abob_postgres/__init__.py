@@ -43,7 +43,7 @@ def abob_appliers() -> Iterator[ApplierPlugin]:
         options=SettingsOptions,
         install=install,
         formats={"sql": as_sql},
-        api=3,
+        api=4,
     )
 
 
@@ -52,5 +52,5 @@ def abob_reward_sources() -> Iterator[RewardSourcePlugin]:
     """Offer the server's latency and its commit rate."""
     summary = "a PostgreSQL server's latency_ms, or with a --knob its commits_per_s"
     yield RewardSourcePlugin(
-        "postgres", summary, _source, options=ConnectionOptions, window=10.0, api=3
+        "postgres", summary, _source, options=ConnectionOptions, window=10.0, api=4
     )

@@ -21,7 +21,7 @@ from abob_core import (
     Tuner,
     load_registry,
 )
-from abob_core.driving import Job, open_site
+from abob_core.driving import Interrupts, Job, open_site
 
 _POINTS = 100
 _MISSES = 3
@@ -130,7 +130,15 @@ def play_all(jobs: Sequence[State], workers: int | None) -> Iterator[tuple[int, 
     calls = [joblib.delayed(_play_numbered)(*numbered) for numbered in enumerate(jobs)]
     workers = workers or configured or -1
     if backend.supports_return_generator:
-        yield from joblib.Parallel(workers, return_as="generator_unordered")(calls)
+        with contextlib.ExitStack() as starting:
+            # joblib cannot end workers that it is still starting, so a signal waits for that.
+            starting.enter_context(Interrupts())
+            runs = joblib.Parallel(workers, return_as="generator_unordered")(calls)
+            try:
+                starting.close()
+            except KeyboardInterrupt as interrupt:
+                runs.throw(interrupt)
+        yield from runs
         return
     # Such a backend returns only whole batches, so small ones keep the progress moving.
     size = 4 * joblib.effective_n_jobs(workers)

@@ -1,20 +1,20 @@
 import numpy as np
 import pytest
-from abob_core.learn.observation import BASELINE
 
-from abob_core.learn.confirm.sequential_test import Proofs
+from abob_core.learn.confirm.sequential_test import SequentialTest
+from abob_core.learn.rounds import BASELINE, LONE, Round
 
 
 def claims(seed, gain, steps):
     """Offer a new candidate whenever one is wanted, on a level that wanders, with skewed noise."""
     rng = np.random.default_rng(seed)
     levels = np.exp(np.cumsum(rng.normal(0.002, 0.02, steps)) + rng.exponential(0.1, steps))
-    proofs = Proofs("maximize", rng)
+    test = SequentialTest()
     for now, level in enumerate(levels.tolist()):
-        if (arm := proofs.ask(None, 0, now, lambda now=now: now)) is not None:
+        if (arm := test.ask(LONE, 0, now, lambda now=now: now, rng)) is not None:
             value = level * (1 if arm == BASELINE else gain)
-            if proof := proofs.tell(None, arm, 0, value, now):
-                yield proof[1]
+            if shown := test.tell(Round(arm, value=value), True, now, "maximize"):
+                yield shown[1]
 
 
 def test_at_most_5_percent_of_flat_drifting_runs_ever_claim_a_gain():

@@ -8,15 +8,17 @@ import pytest
 
 from abob_core import AbobError, Int, Space, Tuner
 from abob_core.driving import describe_run
-from abob_core.learn.context.context import TUNED, Context
+from abob_core.learn.context.context import Context
+from abob_core.learn.rounds import LONE, Record, Round
 from plant import Killed, Plant
 
 
 def workloads(series):
-    context, rng = Context(lambda *_: None), np.random.default_rng(0)
+    context, rng = Context(), np.random.default_rng(0)
     for signals in series:
         noisy = {name: value * rng.lognormal(0, 0.05) for name, value in signals.items()}
-        yield context.see(None, 0, noisy).workload
+        context.place(LONE, 0, noisy, None)
+        yield context.latest
 
 
 def daily(now, period=100):
@@ -38,12 +40,14 @@ def test_a_mix_that_returns_is_known_from_its_first_round_whatever_the_load(firs
 
 @pytest.mark.parametrize("shape", [lambda load: 5 * load**0.7, lambda load: -5 * load**-0.3])
 def test_the_effect_of_load_is_taken_out(shape):
-    context, values = Context(lambda *_: None), []
+    context, record = Context(), Record(["load"])
     for now in range(300):
-        at = context.see(None, 0, {"load": daily(now)})
-        context.learn(None, 0, at, {TUNED: shape(daily(now))})
-        values.append(context.usual(TUNED, shape(daily(now)), at))
-    assert np.ptp(values[30:]) < 0.03 * abs(np.mean(values))
+        signals = {"load": daily(now)}
+        context.place(LONE, 0, signals, None)
+        record.add(Round(0, value=shape(daily(now)), metrics=signals))
+        context.learn(record, ())
+    values = context.usual(list(record))
+    assert np.ptp(values) < 0.01 * abs(np.mean(values)), "the very first rounds too"
 
 
 def loaded(now, n, metrics):
@@ -56,6 +60,17 @@ def test_the_choice_does_not_follow_the_load(algo):
     result = plant.tune(steps=400, context=["load"], algo=algo)
     assert result.best == {"n": 6}
     assert plant.tried[300:400].count(6) > 50
+
+
+def test_a_bandit_is_taught_its_early_rounds_again_once_the_loads_effect_is_known(registry):
+    """The first arms ran under three times the load, before anything could show its effect."""
+    space = Space([Int("n", 1, 9)])
+    tuner = Tuner(space, "gp", seed=0, partitioner="grid", registry=registry)
+    for now, n in enumerate([1, 2, 3, *[4, 5, 6, 7, 8, 9] * 11]):
+        load = 3000 if now < 3 else daily(now, 17) / 2
+        tuner.tell(tuner.adopt({"n": n}), (100 - 12 * abs(n - 6)) * load, {"load": load})
+    assert tuner.best().config == {"n": 6}
+    assert {tuner.ask().config["n"] for _ in range(5)}.isdisjoint({1, 2, 3})
 
 
 def mixed(now, n, metrics):

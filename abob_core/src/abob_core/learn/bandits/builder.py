@@ -17,24 +17,20 @@ from abob_core.space.values import Array, Labels
 _PREFERRED = ("auto", "tsallis")
 
 
-def default_algo(registry: Registry) -> str:
-    """Return the algorithm to use when none is named: the best of those installed."""
-    installed = registry.names(BanditPlugin)
-    return next((name for name in (*_PREFERRED, *installed) if name in installed), _PREFERRED[0])
-
-
 def resolve_algo(
     algo: str | None, parent: str | None, child: str | None, registry: Registry
 ) -> tuple[str | None, str]:
     """Return the parent's and the child's names. With no parent, the child has all the arms."""
+    installed = registry.names(BanditPlugin)
     for name in (algo, parent, child):
         if name is not None:
             registry.get(BanditPlugin, name)
     if parent is None and child is None:
-        algo = algo or default_algo(registry)
+        default = next((own for own in (*_PREFERRED, *installed) if own in installed), "auto")
+        algo = algo or default
         return (None if registry.get(BanditPlugin, algo).standalone else algo), algo
     if algo is None or registry.get(BanditPlugin, algo).standalone:
-        algo = "tsallis" if "tsallis" in registry.names(BanditPlugin) else parent or child
+        algo = "tsallis" if "tsallis" in installed else parent or child
     return parent or algo, child or str(algo)
 
 

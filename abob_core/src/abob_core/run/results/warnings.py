@@ -6,7 +6,7 @@ from typing import Any
 
 from abob_core.errors import warn
 from abob_core.learn.rounds import BASELINE, Round
-from abob_core.run.session.budget import Budget
+from abob_core.run.session.clock import Budget
 from abob_core.space.notation import show_config
 from abob_core.space.space import Space
 

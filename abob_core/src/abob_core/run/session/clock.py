@@ -1,8 +1,10 @@
-"""All that a run knows of time: how long it has tuned, its rounds take, and its holds last."""
+"""A run's time: how long it has tuned, how long its rounds take, and when to stop."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import dataclass
 from statistics import fmean
 
 from abob_core.job.hours import Hours
@@ -65,3 +67,65 @@ class Clock:
         now = time.time() if hours else 0.0
         moments = (now, now + self.length) if hours else ()
         return not all(any(span.holds(moment) for span in hours) for moment in moments)
+
+
+_FEWEST_CLOSING_ROUNDS = 8
+"""Four pairs. Fewer confirm hardly any gain, so they are better spent on the search."""
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Limits, counted from the very start of the run. With neither, the run has no end."""
+
+    steps: int | None = None
+    seconds: float | None = None
+    first_step: int = 0
+    first_second: float = 0.0
+    """With `first_step`, where the run stood when the limits were set."""
+
+    @property
+    def endless(self) -> bool:
+        """Whether there is no limit."""
+        return self.steps is None and self.seconds is None
+
+    def spent(self, steps: int, elapsed: float, closing_rounds: int, length: float = 0.0) -> bool:
+        """Say whether to stop: a round of `length` seconds and the closing ones would not fit."""
+        if self.steps is not None and steps >= self.steps:
+            return True
+        spare = self._spare(steps, elapsed, closing_rounds, length)
+        return spare is not None and spare <= length
+
+    def left(self, steps: int, elapsed: float, closing_rounds: int, length: float) -> int | None:
+        """Return how many more steps to expect, if that can be told."""
+        spare = self._spare(steps, elapsed, closing_rounds, length)
+        pace = self._pace(steps, elapsed, length)
+        timed = spare / pace if spare is not None and pace else None
+        counted = None if self.steps is None else self.steps - steps
+        known = [max(0, math.ceil(count)) for count in (timed, counted) if count is not None]
+        return min(known, default=None)
+
+    def reserve(self, closing_rounds: int, pace: float) -> float:
+        """Return the seconds to keep for confirming: a third at most, or half for its fewest."""
+        span = math.inf if self.seconds is None else self.seconds - self.first_second
+        least = min(closing_rounds, _FEWEST_CLOSING_ROUNDS) * pace
+        # One round more, so that a slow one does not cost the last pair.
+        wanted = (closing_rounds + 1) * pace if closing_rounds else 0.0
+        return 0.0 if least > span / 2 else min(wanted, max(span / 3, least))
+
+    def _pace(self, steps: int, elapsed: float, length: float) -> float:
+        """Return the seconds from one step to the next, which in a fleet are less than a round."""
+        done = steps - self.first_step
+        mean = (elapsed - self.first_second) / done if done > 0 else length
+        return min(mean, length) if length else mean
+
+    def _spare(self, steps: int, elapsed: float, closing: int, length: float) -> float | None:
+        if self.seconds is None:
+            return None
+        reserve = self.reserve(closing, self._pace(steps, elapsed, length))
+        return self.seconds - elapsed - (reserve and max(reserve, 2 * length))
+
+    def fraction(self, steps: int, elapsed: float) -> float | None:
+        """Return how much of the nearer limit is used."""
+        spans = (steps, self.first_step, self.steps), (elapsed, self.first_second, self.seconds)
+        used = [(now - first) / (end - first) for now, first, end in spans if end and end > first]
+        return min(1.0, max(used)) if used else None

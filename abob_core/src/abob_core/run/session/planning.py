@@ -21,7 +21,7 @@ from abob_core.learn.step_limits import stuck_knobs
 from abob_core.plugin.descriptors import RewardSourcePlugin
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import Metric
-from abob_core.run.session.budget import Budget
+from abob_core.run.session.clock import Budget
 from abob_core.run.session.earlier_runs import learn_from
 from abob_core.run.system.source_builder import reward_sources
 from abob_core.safety.adapter_builder import applier_plugins

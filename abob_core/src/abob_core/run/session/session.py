@@ -23,9 +23,8 @@ from abob_core.run.results.status import (
     StatusPublisher,
 )
 from abob_core.run.results.warnings import RoundWarnings
-from abob_core.run.session.budget import Budget
 from abob_core.run.session.catching_up import load_planner
-from abob_core.run.session.clock import Clock
+from abob_core.run.session.clock import Budget, Clock
 from abob_core.run.session.planning import checked_policy, first_facts, new_planner, with_context
 from abob_core.run.session.recorder import Recorder
 from abob_core.runlog.folders import state_folder

@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from abob_core import AbobError, Int, Space, tune
+from abob_core import AbobError, Int, Refused, Space, tune
 from abob_core.learn.guards import parse_guard
 from abob_core.text.sentences import describe_gain, describe_run
 from harness import rounds_in
@@ -98,3 +98,30 @@ def test_a_guard_on_an_unreported_metric_stops_the_run_before_any_change():
 def test_a_malformed_guard_is_refused(text):
     with pytest.raises(AbobError, match="no guard"):
         parse_guard(text)
+
+
+RELATIVE = {"guards": ["heat < 1.5 * baseline"], "steps": 120, "confirm": 0}
+
+
+@pytest.mark.parametrize("algo", ["auto", "tsallis"])
+def test_a_breach_of_a_guard_against_the_baseline_is_undone_before_anything_else(algo):
+    log = []
+    guarded(lambda n: 10 if n > 4 else 1, log=log, algo=algo, **RELATIVE)
+    after = [then for now, then in itertools.pairwise(log) if now[0] == "measure" and now[1] > 4]
+    assert after
+    assert all(action == "apply" and n <= 4 for action, n in after)
+
+
+def test_a_configuration_that_broke_a_guard_is_never_the_one_to_step_back_to():
+    log, refusals = [], []
+
+    def heat(n):
+        measured = [value for action, value in log if action == "measure"]
+        if len(measured) > 1 and measured[-2] > 4:
+            refusals.append(len(log))
+            raise Refused("a blip")
+        return 10 if n > 4 else 1
+
+    guarded(heat, log=log, **RELATIVE)
+    assert refusals
+    assert all(log[place][1] <= 4 for place in refusals)
