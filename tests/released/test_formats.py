@@ -9,6 +9,7 @@ import pytest
 from abob_core import Tuner, read_result, resume
 from abob_core.safety.host_identity import here
 from harness import ROOT, abob, rounds_in
+from plant import Plant
 
 FIXTURES = ROOT / "tests/fixtures"
 
@@ -69,6 +70,23 @@ def test_a_growing_tuners_state_of_format_2_goes_on(registry):
     for trial in [*tuner.pending(), *(tuner.ask() for _ in range(3))]:
         tuner.tell(trial, speed(trial.config), {"load": 1000})
     assert speed(tuner.best().config) > 115
+
+
+def test_a_run_of_format_3_opens_whole_and_resumes(tmp_path):
+    """It has a relative guard, context and a hold, and was killed after a gain was confirmed."""
+    run_dir = shutil.copytree(FIXTURES / "run-3", tmp_path / "run")
+    result = read_result(run_dir)
+    assert (result.best, result.held, result.gain.ratio) == ({"n": 6}, 6, pytest.approx(1.9615444))
+    assert result.outcomes == {"breach": 2, "missing": 6, "ok": 141}
+    plant = Plant(lambda now, n, metrics: metrics | {"load": 1000})
+    assert (plant.resume(run_dir, steps=20).steps, max(plant.tried) < 8) == (169, True)
+
+
+def test_a_tuners_state_of_format_3_goes_on(registry):
+    tuner = Tuner.from_state(json.loads((FIXTURES / "tuner-3.json").read_text()), registry=registry)
+    assert (tuner.best().config, tuner.best().value) == ({"n": 6}, pytest.approx(100))
+    tuner.tell(*tuner.pending(), 100, {"load": 1000})
+    assert tuner.ask().id == 41
 
 
 def test_a_files_journal_of_format_1_is_restored(tmp_path, state_dir):
