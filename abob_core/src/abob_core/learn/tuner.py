@@ -88,7 +88,8 @@ class Tuner:
 
     def _start(self, learner: Learner, context: Context) -> None:
         self._learner, self._context, self._record = learner, context, Record(None)
-        self.space, self._teacher = learner.arms.space, Teacher(learner, self._record, context)
+        self.space = learner.arms.space
+        self._teacher = Teacher(learner, self._record, context)
 
     @property
     def clusters(self) -> Labels:
