@@ -1,0 +1,95 @@
+"""The covariance of any two rounds. docs/model.md gives it as a formula."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from abob_core import Array, Labels
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What ran in some rounds, under which task and when. A task is one spell of one workload.
+
+    Where all the rounds share their task and their time, those two may have a length of 1.
+    """
+
+    arms: Labels
+    joint: Array
+    additive: Array
+    """The arms' features, a row each."""
+    tasks: Labels
+    times: Array
+
+    def head(self, count: int) -> "Inputs":
+        """Return the first rounds."""
+        return Inputs(*(part[:count] for part in vars(self).values()))
+
+    def joined(self, other: "Inputs") -> "Inputs":
+        """Return these rounds, and then the others."""
+        return Inputs(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))  # noqa: B905
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Its methods take inputs that have been `scaled`."""
+
+    joint: float
+    """The variance of the part in which knobs interact."""
+    own: float
+    """The variance of what an arm shares with no other."""
+    level: float
+    """The variance of what all arms share under one task."""
+    drift: float
+    drift_rounds: float
+    """The variance of what rounds share that are close in time, and what counts as close."""
+    decay: float
+    """The rate per round at which the knobs' effects change."""
+    noise: float
+    """The variance of one round."""
+    stretch: Array
+    """The weight of each joint feature in a squared distance."""
+    additive: Array
+    """The variance of each additive feature's coefficient."""
+    tasks: Array
+    """The factor on the knobs' effects, for each pair of tasks."""
+
+    def scaled(self, inputs: Inputs) -> Inputs:
+        """Weigh the features."""
+        joint, additive = np.sqrt(self.stretch), np.sqrt(self.additive)
+        features = inputs.joint * joint, inputs.additive * additive
+        return Inputs(inputs.arms, *features, inputs.tasks, inputs.times)
+
+    def interactions(self, left: Inputs, right: Inputs) -> Array:
+        """Return the joint part of `effects`."""
+        exponent: Array = left.joint @ right.joint.T
+        exponent -= _squares(left.joint)[:, None] / 2 - np.log(self.joint)
+        exponent -= _squares(right.joint) / 2
+        return np.exp(exponent, out=exponent)
+
+    def effects(self, left: Inputs, right: Inputs, interactions: Array | None = None) -> Array:
+        """Return the covariance of the knobs' effects, within one task and at one time."""
+        covariance: Array = left.additive @ right.additive.T
+        covariance += self.interactions(left, right) if interactions is None else interactions
+        covariance[left.arms[:, None] == right.arms] += self.own
+        return covariance
+
+    def __call__(self, left: Inputs, right: Inputs) -> Array:
+        """Return the covariance of each round on the left with each on the right, less noise."""
+        lags = np.abs(left.times[:, None] - right.times)
+        covariance = self.effects(left, right)
+        covariance *= self.tasks[left.tasks][:, right.tasks] * np.exp(-self.decay * lags)
+        same = left.tasks[:, None] == right.tasks
+        covariance += self.level * same + self.drift * np.exp(-lags / self.drift_rounds)
+        return covariance
+
+    def variance(self, inputs: Inputs) -> Array:
+        """Return the covariance of each round with itself, less noise."""
+        effects = self.joint + self.own + _squares(inputs.additive)
+        variance: Array = self.tasks[inputs.tasks, inputs.tasks] * effects + self.level + self.drift
+        return variance
+
+
+def _squares(rows: Array) -> Array:
+    squares: Array = np.einsum("ij,ij->i", rows, rows)
+    return squares
