@@ -56,7 +56,7 @@ class GaussianProcessBandit:
         with _one_thread():
             rng = self._context.rng
             search = Search(self._surrogate, self._region, self._pending, allowed, rng)
-            return self.adopt(search.choose(self._asked))
+            return self.adopt(search.choose())
 
     def adopt(self, arm: int) -> Decision:
         """Return a decision for an arm, whoever chose it, and count it as pending."""

@@ -46,7 +46,8 @@ class Scales:
 class Prior:
     """Maps parameters, which are 0 at the prior's median, to a kernel.
 
-    They are the logarithms of eight scalars, of each task's steepness, and of each knob's weight.
+    They are the logarithms of eight scalars, of each task's steepness, of each knob's weight, and
+    of the factors on that weight in the joint part and in the additive part.
     """
 
     def __init__(self, encoding: Encoding) -> None:
@@ -57,6 +58,7 @@ class Prior:
             *scalars, settings.DECAY, settings.NOISE, settings.STRETCH, settings.ADDITIVE,
             *[(1.0, settings.TASK_SPREAD)] * settings.TASKS,
             *[(1 / self._knobs, settings.KNOB_SPREAD)] * self._knobs,
+            *[(1.0, settings.PART_SPREAD)] * (2 * self._knobs),
             strict=True,
         )  # fmt: skip
         self._medians, self._spreads = np.array(medians), np.array(spreads)
@@ -69,6 +71,7 @@ class Prior:
         values, variance, small = self._medians * np.exp(logs), scales.unit**2, scales.scale**2
         joint, own, drift, drift_rounds, decay, noise, stretch, additive = values[:_SCALARS]
         knobs, steepness = values[self._of_knobs], values[self._of_tasks]
+        in_joint, in_additive = knobs * values[self._of_knobs.stop :].reshape(2, -1)
         noise = max(scales.grain**2 / 6, settings.LEAST_NOISE * variance) + noise * small
         return Kernel(
             joint=joint * variance,
@@ -78,8 +81,8 @@ class Prior:
             drift_rounds=drift_rounds,
             decay=decay,
             noise=noise,
-            stretch=stretch * knobs[self._joint],
-            additive=additive * variance * knobs[self._additive],
+            stretch=stretch * in_joint[self._joint],
+            additive=additive * variance * in_additive[self._additive],
             tasks=correlations * np.outer(steepness, steepness),
         )
 
@@ -107,7 +110,7 @@ class Prior:
         heavy = scores[self._of_knobs]
         penalties[self._of_knobs] = (tails + 1) / 2 * np.log1p(heavy**2 / tails)
         pulls[self._of_knobs] = (tails + 1) * heavy / (tails + heavy**2)
-        slopes = np.concatenate(parts)
+        slopes = np.concatenate([*parts, joint, additive])
         return value + penalties.sum(), slopes + pulls / self._spreads
 
     def fit(self, logs: Array, data: Sample, scales: Scales, correlations: Array) -> Array:

@@ -53,7 +53,7 @@ class Model:
         cells = self.cells
         return float(cells[(cells[:, ARM] == arm) & (cells[:, TASK] == task), COUNT].sum())
 
-    def add(self, task: int, arm: int, now: int, value: float) -> None:
+    def add(self, task: int, arm: int, now: int, value: float, may_fit: bool = True) -> None:
         """Take in a round."""
         own = int(np.count_nonzero(self.cells[:, TASK] == task))
         # A repeat says less about the kernel than a new arm does, and less each time.
@@ -62,12 +62,12 @@ class Model:
         fresh = len(self.cells) - self._settled
         if fresh >= min(settings.FRESH, settings.REFIT * own):
             wanted = settings.REFIT * max(own, len(self.cells) / settings.TASKS)
-            self.refresh(task, now, fit=self._unfitted >= wanted)
+            self.refresh(task, now, fit=may_fit and self._unfitted >= wanted)
 
-    def replace(self, cells: Array, task: int, now: int) -> None:
+    def replace(self, cells: Array, task: int, now: int, fit: bool = True) -> None:
         """Go by other cells."""
         self.cells = cells
-        self.refresh(task, now, fit=True)
+        self.refresh(task, now, fit)
 
     def refresh(self, task: int, now: int, fit: bool) -> None:
         """Merge the cells, judge how a task resembles the others, and if asked fit the kernel."""

@@ -52,9 +52,9 @@ class Search:
             free[arm] &= self._surrogate.metric.rounds(self._workload.task, arm) > 0
         return free
 
-    def choose(self, asked: int) -> int:
-        """Return the arm to run, given how many decisions there have been."""
-        workload, horizon = self._workload, self._horizon(asked)
+    def choose(self) -> int:
+        """Return the arm to run."""
+        workload, horizon = self._workload, self._horizon()
         while workload.checks:
             if self._is_allowed(arm := workload.checks.pop()):
                 return arm
@@ -85,13 +85,13 @@ class Search:
         costs = np.maximum(seen.risk - seen.lead, 0) + self._view.scales.scale
         return int(seen.arms[(seen.lead_std / costs).argmax()])
 
-    def _horizon(self, asked: int) -> float:
+    def _horizon(self) -> float:
         """Return for how many rounds a gain would last. That is 0 as a run closes."""
         horizon = settings.HORIZON + self._workload.age
         left = self._arms.domain.remaining if isinstance(self._arms, OpenArms) else None
         if left is None:
             return horizon
-        return min(horizon, max(0.0, left - settings.CLOSING * (asked + left)))
+        return min(horizon, max(0.0, left - settings.CLOSING * (self._workload.age + left)))
 
     def _trial(self, horizon: float, price: float) -> int | None:
         """Return the arm whose trial pays best, or with no incumbent the most promising one."""

@@ -65,6 +65,8 @@ DECAY = (2e-5, 2.0)
 KNOB_SPREAD, KNOB_TAILS = 1.2, 2.0
 """The scale and the degrees of freedom of a Student's law for the logarithm of a knob's weight. Its
 heavy tails let a few knobs matter far more than the rest."""
+PART_SPREAD = 0.7
+"""Lets a knob weigh differently in the joint and the additive part, since some act only alone."""
 TASK_SPREAD = 0.5
 """The standard deviation of the logarithm of a workload's steepness."""
 LIKENESS = {0.0: 0.11, 0.6: 0.28, 0.9: 0.28, 0.99: 0.33}

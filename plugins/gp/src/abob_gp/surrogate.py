@@ -71,6 +71,8 @@ class Surrogate:
         workload, value = self.workload, _measured(feedback)
         self.now, workload.age = self.now + 1, workload.age + 1
         workload.calm *= feedback.value is not None
+        if arm in workload.checks:
+            workload.checks.remove(arm)
         self.constraints.add(self.constraint_task, arm, self.now, feedback)
         if value is not None and ticket >= workload.first_ticket:
             self._widen_warp([value])
@@ -92,10 +94,12 @@ class Surrogate:
             self._split(workload, readings)
         elif doubted:
             others = model.cells[(model.cells[:, ARM] != arm) | (model.cells[:, TASK] != task)]
-            model.replace(np.vstack([others, [task, arm, self.now, 1, value, 0]]), task, self.now)
+            cells = np.vstack([others, [task, arm, self.now, 1, value, 0]])
+            model.replace(cells, task, self.now, fit=False)
         else:
             # A new arm may well be far better than expected. If so it runs again, and shows it.
-            model.add(task, arm, self.now, clipped if odd and (known or surprise < 0) else value)
+            taken = clipped if odd and (known or surprise < 0) else value
+            model.add(task, arm, self.now, taken, may_fit=not detector.is_alert)
 
     def _split(self, old: Workload, readings: Sequence[Reading]) -> None:
         """Start a new task with the readings since a change."""
