@@ -36,7 +36,7 @@ class Detector:
     def is_alert(self) -> bool:
         """Whether a change may be under way. A fit would now take it for drift, and hide it."""
         latest = self.readings[-settings.FEWEST_REPEATS :]
-        return any(own.known and abs(own.surprise) > settings.CLIP for own in latest)
+        return any(own.known and abs(own.surprise) > 2 * settings.CLIP for own in latest)
 
     def noise(self, modelled: float) -> float:
         """Return the variance to judge a surprise by, given the model's.

@@ -13,7 +13,7 @@ from abob_gp.arms import NEW, OpenArms
 from abob_gp.candidates import Mutations, listed
 from abob_gp.coverage import Coverage
 from abob_gp.forecast import Forecaster
-from abob_gp.recommendation import best, path
+from abob_gp.recommendation import best, path, recommended
 from abob_gp.surrogate import Surrogate
 from abob_gp.trust_region import TrustRegion
 
@@ -91,7 +91,9 @@ class Search:
         left = self._arms.domain.remaining if isinstance(self._arms, OpenArms) else None
         if left is None:
             return horizon
-        return min(horizon, max(0.0, left - settings.CLOSING * (self._workload.age + left)))
+        # A workload that is new near the end still gets half of its rounds to search.
+        closing = settings.CLOSING * (self._surrogate.now + left), (self._workload.age + left) / 2
+        return min(horizon, max(0.0, left - min(closing)))
 
     def _trial(self, horizon: float, price: float) -> int | None:
         """Return the arm whose trial pays best, or with no incumbent the most promising one."""
@@ -142,13 +144,17 @@ class Search:
         if not (isinstance(arms, OpenArms) and self._region and arms.encoding.anchored):
             return None
         price = view.change_price(final=True)
-        lean = best(view, self._allowed, price)
+        lean = recommended(view, self._allowed, arms.baseline)
+        if unproven := lean in (None, arms.baseline):
+            lean = best(view, self._allowed, price)
         start = arms.points[incumbent if lean is None else lean]
         if not arms.domain.open or not len(knobs := np.flatnonzero(start != origin)):
             return lean
         singles = np.where(knobs[:, None] == np.arange(len(start)), origin, start)
         idlest = np.argsort(-view.forecast(singles, arms.find(singles), lean).worth(price))
         undone = np.vstack([singles, path(start, origin, knobs[idlest])[2:]])
+        # The baseline is worth a round only while the gain is in doubt.
+        undone = undone[(undone != origin).any(axis=1) | unproven]
         steps = Mutations(arms.encoding, start, self._region.step_limits(start), self._rng)
         points, ids = self._triable(*self._placed(arms, steps.bounded(undone)))
         seen = view.forecast(points, ids, lean)
