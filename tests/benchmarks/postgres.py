@@ -1,9 +1,11 @@
 """PostgreSQL with no knob named, for five minutes of 2 s windows on a new cluster.
 
-PYTHONPATH=tests python tests/benchmarks/postgres.py [--load sorts|pgbench] [--seed 0] [--runs DIR]
+PYTHONPATH=tests python tests/benchmarks/postgres.py [--load NAME] [--seed 0] [--runs DIR]
 
 `sorts` sends sorts that spill to disk, at a fixed rate: the run must confirm a gain, and change at
-most four settings. `pgbench` is the plain closed loop: the run must recommend nothing worse.
+most four settings. `groups` counts 50,021 groups from `work_mem = 128kB`, where a gain needs more
+than that one setting: the run must change at most four. `pgbench` is the plain closed loop: the run
+must recommend nothing worse.
 Afterwards pgbench's own latency judges the script of `abob best --format sql` against the
 originals, in alternating pairs of runs.
 """
@@ -31,12 +33,23 @@ ORDERS = """
 """
 PAGE = "SELECT * FROM orders ORDER BY amount OFFSET 11990"
 """The last page of 7 MB of rows. The server's own `work_mem` is 4 MB."""
+KEYS = "CREATE TABLE t AS SELECT n::bigint * 7919 % 50021 AS k FROM generate_series(1, 60000) AS n"
+GROUPS = "SELECT count(*) FROM (SELECT k, count(*) FROM t GROUP BY k) AS s"
 
 
 def sorts(server):
     server.sql(ORDERS, "VACUUM ANALYZE orders")
     (script := server.folder / "page.sql").write_text(PAGE)
     return ["-f", script, "-c", "4", "-R", "15"]
+
+
+def groups(server):
+    server.sql(KEYS, "VACUUM ANALYZE t")
+    with (server.data / "postgresql.conf").open("a") as file:
+        file.write("work_mem = 128kB\n")
+    server.reload()
+    (script := server.folder / "groups.sql").write_text(GROUPS)
+    return ["-f", script, "-c", "2", "-R", "8"]
 
 
 def pgbench(server):
@@ -106,6 +119,8 @@ def passes(load, seed, runs):
         restored = not server.override_lines()
         script = abob("best", folder, "--format", "sql").stdout
         low, high = judged(server, command, script) if changed else (1, 1)
+    if load is groups:
+        return restored and len(changed) <= MOST_CHANGES and high >= 1
     if load is pgbench:
         return restored and high >= 1
     confirmed = bool(gain) and gain["verdict"] == "better" and took <= LIMIT
@@ -113,7 +128,7 @@ def passes(load, seed, runs):
 
 
 def main():
-    loads = {load.__name__: load for load in (sorts, pgbench)}
+    loads = {load.__name__: load for load in (sorts, groups, pgbench)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--load", choices=loads, action="append")
     parser.add_argument("--seed", type=int, default=0)

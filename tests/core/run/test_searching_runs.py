@@ -79,13 +79,14 @@ def test_arms_or_a_list_turn_growth_off(space, settings, grows):
     assert (arms(System().tune(space, steps=8, **settings)) > 256) == grows
 
 
-@pytest.mark.parametrize(("flags", "count"), [([], 257), (["--arms", "256"], 256)])
-def test_ask_grows_unless_it_is_given_arms(flags, count, tmp_path, capsys):
+@pytest.mark.parametrize(("flags", "grows"), [([], True), (["--arms", "256"], False)])
+def test_ask_grows_unless_it_is_given_arms(flags, grows, tmp_path, capsys):
     assert (
         main(["ask", str(tmp_path), "--knob", "n=1..99999", "--partitioner", "grid", *flags]) == 0
     )
+    assert [main(["ask", str(tmp_path)]) for _ in range(3)] == [0] * 3
     with RunLog(tmp_path) as log:
-        assert len(log.space) == count
+        assert (len(log.space) > 256) == grows
 
 
 def test_ask_follows_a_baseline_and_rules(tmp_path, capsys):

@@ -184,7 +184,7 @@ def test_discarded_trials_leave_nothing_pending(make):
     tuner = make()
     for trial in [tuner.ask() for _ in range(5)]:
         tuner.discard(trial)
-    assert tuner.state()["learnt"]["bandit"]["model"]["pending"] == []
+    assert tuner.state()["learnt"]["bandit"]["pending"] == []
 
 
 def test_results_from_before_a_change_do_not_undo_it(make, noisy):

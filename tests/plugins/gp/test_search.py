@@ -2,12 +2,13 @@
 
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from abob_core import Choice, Float, Int, Refused, Space, Tuner, tune
-from abob_gp.search.margins import Margins
+from abob_gp.constraints import Constraints
 from harness import rounds_in
 
 
@@ -109,9 +110,10 @@ def test_a_guarded_metric_is_modelled_so_that_breaches_are_rare(monkeypatch):
 
     results, careful = breaches()
     assert all(loaded(r.best)["p99"] < 20 and loaded(r.best)["speed"] > 2.3 for r in results)
-    add = Margins.add
-    blind = lambda self, arm, seen, now: add(self, arm, type(seen)(0.0, seen.value), now)  # noqa: E731
-    monkeypatch.setattr(Margins, "add", blind)
+    add = Constraints.add
+    monkeypatch.setattr(
+        Constraints, "add", lambda *args: add(*args[:4], replace(args[4], slack=()))
+    )
     assert careful <= min(12, breaches()[1] / 2)
 
 

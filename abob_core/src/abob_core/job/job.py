@@ -150,6 +150,12 @@ class Job:
     baseline_share: float = option(
         0.05, parse=_share, metavar="SHARE", help="The share of live rounds that run the baseline."
     )
+    least_baseline_share: float | None = option(
+        None,
+        parse=_share,
+        metavar="SHARE",
+        help="With auto or gp, the share once a gain is plain. Default: 1%, or a given share.",
+    )
     confirm: int = _count(12, help="Pairs of rounds in the closing confirmation; 0 for none.")
     keep: bool = option(False, help="Leave the best configuration set, if its gain is confirmed.")
     algo: str | None = option(
@@ -194,6 +200,7 @@ class Job:
         values = check_settings(settings, registry, Path(), settings)
         values.setdefault("directory", Path.cwd())
         values.setdefault("grow", "arms" not in values)
+        values.setdefault("least_baseline_share", values.get("baseline_share", 0.01))
         job = cls(**values)
         if job.confirm == 1:
             raise AbobError("confirm: one pair gives no interval; ask for 2 or more, or 0 for none")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from statistics import median
 
 from abob_core.learn.context.context import Context
@@ -10,6 +11,8 @@ from abob_core.learn.rounds import BASELINE, BASELINE_ROUNDS, TUNED, Metrics, Re
 
 _FIGURES = 3
 """A guard goes by so many baseline rounds. Their median ignores one that is wild."""
+_LATEST = 18
+"""A gain is plain if two thirds of so many trials show it."""
 _FRESH, _OLDEST = 30, 100
 """The baseline is run again after 30 of a host's rounds, and a round older than 100 is dropped."""
 
@@ -48,6 +51,15 @@ class Baseline:
         """Return its tuned metric at the usual load, over all hosts."""
         own = [r for r in self._record.trials[workload] if r.arm == BASELINE and r.clean]
         return median(self._context.usual(own[-BASELINE_ROUNDS:], TUNED).tolist()) if own else None
+
+    def is_beaten(self, host: str, workload: int, sign: float) -> bool:
+        """Say whether most of the latest trials did better than each of its own latest rounds."""
+        own = [past for past in self._record.baseline_rounds[host, workload] if past.clean]
+        latest = [r for r in islice(reversed(self._record.trials[workload]), _LATEST) if r.clean]
+        if len(own) < _FIGURES or not latest:
+            return False
+        trials, usual = (sign * self._context.usual(rounds) for rounds in (latest, own))
+        return bool((trials > usual.max()).sum() > _LATEST * 2 / 3)
 
     def figures(self, host: str, workload: int) -> dict[str, float]:
         """Return its guarded metrics at the usual load, or nothing if they are not known.

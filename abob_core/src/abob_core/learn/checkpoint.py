@@ -21,6 +21,7 @@ class Policy:
     """The part of a job that the planner follows."""
 
     baseline_share: float = 0.0
+    least_baseline_share: float = 1.0
     confirm: int = 0
     guards: Sequence[Guard] = ()
     signals: Sequence[str] = ()

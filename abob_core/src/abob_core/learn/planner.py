@@ -85,8 +85,7 @@ class Planner:
         )
         self._recommender = Recommender(learner, self._record, baseline, state)
         parts = self._incidents, self._restarts, baseline, self._recommender
-        share = policy.baseline_share if self.baseline else 0.0
-        self._schedule = Schedule(state, learner, *parts, share, self._rng)
+        self._schedule = Schedule(state, learner, *parts, policy, self._rng)
         self._orphans = self.waiting
         """The trials that an earlier process left pending. They are handed out again first."""
         self._failure_limit = FailureLimit(policy.max_failures)

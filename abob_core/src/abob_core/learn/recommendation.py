@@ -1,7 +1,7 @@
 """What to recommend now, and what is known of its gain."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from abob_core.learn.context.workloads import steady_rounds
 from abob_core.learn.rounds import BASELINE, TUNED, Estimate, Record
 from abob_core.space.values import Array, Labels, Mask, State
 
-_MEAN_ROUNDS = 24
+_MEAN_ROUNDS, _REPEATS = 24, 4
 _FASTER = 0.02
 """By what share an arm must seem to beat the best, for its exclusion to be worth telling."""
 
@@ -97,14 +97,22 @@ class Recommender:
         return 1.0 if best.arm == BASELINE else float((best.value / usual) ** self.learner.sign)
 
     def _passed_over(self, best: Estimate, workload: int) -> tuple[int, float, str] | None:
-        """Return the fastest arm that may not be recommended, with its metric and the reason."""
+        """Return the fastest arm that is not recommended, with its metric and the reason.
+
+        Of many clean arms one always looks faster, so with few rounds it is told only if the
+        baseline is the best.
+        """
         sign, means, harm = self.learner.sign, self._means(workload), self.state.harm
+        counts = Counter(past.arm for past in self.record.trials[workload] if past.clean)
+        reasons = {
+            arm: f"it kept the guards, but showed no clear lead in {count} of the rounds"
+            for arm, count in counts.items()
+            if best.arm == BASELINE or count >= _REPEATS
+        } | {arm: harm.entries[arm].reason for arm in harm.distrusted(self.state.steps)}
         bar = sign * best.value + _FASTER * abs(best.value)
-        barred = (a for a in harm.distrusted(self.state.steps) if a != BASELINE and a in means)
-        faster = [arm for arm in barred if harm.entries[arm].reason and sign * means[arm] > bar]
-        if (arm := max(faster, key=lambda own: sign * means[own], default=None)) is None:
-            return None
-        return arm, self._now(means[arm]), harm.entries[arm].reason
+        others = (arm for arm in means if reasons.get(arm) and arm not in (BASELINE, best.arm))
+        value, arm = max(((sign * means[own], own) for own in others), default=(bar, BASELINE))
+        return (arm, self._now(means[arm]), reasons[arm]) if value > bar else None
 
     def _means(self, workload: int) -> dict[int, float]:
         """Return each arm's mean over its latest clean trials, or with none, its last breach."""

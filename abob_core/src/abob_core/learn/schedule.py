@@ -9,7 +9,7 @@ import numpy as np
 from abob_core.errors import AbobError
 from abob_core.learn.bandits.learner import Learner
 from abob_core.learn.baseline import Baseline
-from abob_core.learn.checkpoint import Checkpoint, Pending
+from abob_core.learn.checkpoint import Checkpoint, Pending, Policy
 from abob_core.learn.incidents.machine import Incidents
 from abob_core.learn.recommendation import Recommender
 from abob_core.learn.restarts import Restarts
@@ -19,7 +19,7 @@ from abob_core.space.values import Mask
 
 @dataclass(frozen=True)
 class Schedule:
-    """`share` is the share of the steps that run the baseline, so that there is a comparison."""
+    """Chance gives some of the steps to the baseline, so that there is a comparison."""
 
     state: Checkpoint
     learner: Learner
@@ -27,7 +27,7 @@ class Schedule:
     restarts: Restarts
     baseline: Baseline
     recommender: Recommender
-    share: float
+    policy: Policy
     rng: np.random.Generator
 
     def next(self, host: str, resting: bool) -> Pending:
@@ -36,7 +36,7 @@ class Schedule:
         busy = {own.role for own in state.pending.values() if own.host == host}
         if duty := self._duty(host, workload, resting, busy):
             return self.assigned(host, workload, *duty)
-        share = self.share if self.restarts.runs(host, BASELINE) else 0.0
+        share = self._share(host, workload)
         drawn = bool(share) and self.rng.random() < share
         if state.harm.is_aside(BASELINE, state.steps):
             share = 0.0
@@ -52,6 +52,14 @@ class Schedule:
         decision = self.learner.pending[number := self.learner.choose(choice, workload, True)]
         arm = self.learner.arms.arm(decision.arm)
         return Pending(number, arm, decision.probability * (1 - share), None, host, workload)
+
+    def _share(self, host: str, workload: int) -> float:
+        """Return the baseline's chance. It stays for a published bandit, whose seeds rely on it."""
+        learner, usual = self.learner, self.policy.baseline_share
+        if not (learner.setup.baseline and self.restarts.runs(host, BASELINE)):
+            return 0.0
+        plain = learner.remembers and self.baseline.is_beaten(host, workload, learner.sign)
+        return min(usual, self.policy.least_baseline_share) if plain else usual
 
     def assigned(
         self, host: str, workload: int, arm: int, role: Role | None, probability: float = 1.0

@@ -42,6 +42,8 @@ class BanditPlugin(Descriptor):
     _: KW_ONLY
     standalone: bool = False
     """As `algo`, it gets all the arms, instead of becoming both parent and child."""
+    clustered: bool = True
+    """False if it builds no hierarchy. A run that grows is then spared clustering its arms."""
 
 
 @dataclass(frozen=True)

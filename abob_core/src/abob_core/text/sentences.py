@@ -1,12 +1,14 @@
 """A result in words, the same in the terminal and in a report."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from abob_core.learn.confirm.gain import Gain
 from abob_core.run.results.result import Result
 from abob_core.run.results.status import Status
 from abob_core.space.notation import show_amount, show_config
 from abob_core.space.values import Config
+
+_FEW = 4
 
 
 def _size(gain: Gain, result: Result, method: str = "") -> str:
@@ -79,7 +81,15 @@ def _exclusions(result: Result) -> list[str]:
         lines.append(
             f"Passed over, though its {result.metric} was {amount}: {shown}, as {other.reason}."
         )
+    if gaps := [_gaps(name, own) for name, own in result.untried.items()]:
+        more = f"; and parts of {len(gaps) - _FEW} more knobs" if len(gaps) > _FEW + 1 else ""
+        lines.append(f"Never tried: {'; '.join(gaps[:_FEW] if more else gaps)}{more}.")
     return lines
+
+
+def _gaps(name: str, gaps: Sequence[Sequence[object]]) -> str:
+    shown = ["between {} and {}".format(*gap) if gap[1:] else str(gap[0]) for gap in gaps]
+    return f"{name} {', '.join(shown[: 2 * _FEW])}{', and more' * (len(shown) > 2 * _FEW)}"
 
 
 def describe_state(status: Status) -> str:

@@ -1,4 +1,4 @@
-"""The model-guided bandits: `gp`, and `auto`, which puts a safety net under it."""
+"""The bandit `gp`, which is guided by a Gaussian process. It is also the default, `auto`."""
 
 from collections.abc import Iterator
 
@@ -6,19 +6,17 @@ from abob_core import Bandit, BanditContext, BanditPlugin, hookimpl
 
 
 def _gp(context: BanditContext) -> Bandit:
-    from abob_gp.workloads import PerWorkload
+    from abob_gp.bandit import GaussianProcessBandit
 
-    return PerWorkload(context)
-
-
-def _auto(context: BanditContext) -> Bandit:
-    from abob_gp.auto import Auto
-
-    return Auto(context)
+    return GaussianProcessBandit(context)
 
 
 @hookimpl
 def abob_bandits() -> Iterator[BanditPlugin]:
-    """Offer the model, with and without its net."""
-    yield BanditPlugin("auto", "gp, with tsallis-drift as its safety net", _auto, standalone=True)
-    yield BanditPlugin("gp", "A Gaussian process that follows the workload", _gp, standalone=True)
+    """Offer the learner under both of its names."""
+    summaries = {
+        "auto": "The default, which is gp",
+        "gp": "A Gaussian process that follows the workload",
+    }
+    for name, summary in summaries.items():
+        yield BanditPlugin(name, summary, _gp, standalone=True, clustered=False)

@@ -1,22 +1,78 @@
-"""The arms that the model keeps predictions for. In a large space they are a changing few."""
+"""Where to look for the next trial: the points that are given to the acquisition."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from abob_core import Array, Labels
-
-_ALL_UP_TO = 5000
-"""Beyond so many arms, predicting for all would take most of a round."""
-_NEAR, _FAR = 1000, 1500
-"""Instead, so many refine the best, and so many look elsewhere."""
+from abob_core import Labels
+from abob_gp import settings
+from abob_gp.encoding import Encoding
+from abob_gp.trust_region import Bounds
 
 
-def candidates(coordinates: Array, needed: Labels, focus: int, seed: int) -> Labels:
-    """Return, in rising order, the `needed` arms, those nearest to `focus`, and a random few."""
-    arms = len(coordinates)
-    if arms <= _ALL_UP_TO:
-        return np.arange(arms)
-    rng = np.random.default_rng(seed)
-    distances = np.einsum("ij,ij->i", coordinates, coordinates)
-    distances += 1e-6 * rng.random(arms) - 2 * (coordinates @ coordinates[focus])
-    near = np.argpartition(distances, _NEAR)[:_NEAR]
-    return np.unique(np.concatenate([needed, near, rng.integers(arms, size=_FAR)]))
+def listed(points: Labels, among: Labels, parents: Labels, rng: np.random.Generator) -> Labels:
+    """Return the arms `among`, or of too many, some at random and those near `parents`."""
+    if len(among) <= settings.LISTED:
+        return among
+    if not len(parents):
+        return rng.choice(among, settings.LISTED, replace=False)
+    pool = among if len(among) <= settings.POOL else rng.choice(among, settings.POOL)
+    own = points[pool]
+    gaps = (np.sqrt(np.abs(own - parent)).sum(axis=1) for parent in parents)
+    distances = np.min(list(gaps), axis=0) + rng.random(len(pool))
+    near = pool[np.argpartition(distances, settings.LISTED // 2)[: settings.LISTED // 2]]
+    return np.unique(np.append(near, rng.choice(among, settings.LISTED // 2)))
+
+
+@dataclass(frozen=True)
+class Mutations:
+    """Makes points of an open space, by moving some knobs of `start` within `bounds`."""
+
+    encoding: Encoding
+    start: Labels
+    bounds: Bounds
+    rng: np.random.Generator
+
+    def batch(self, parents: Labels) -> Labels:
+        """Return variations of `start`, or of `parents`, of which half then join two of those."""
+        if not len(parents):
+            return self.bounded(self._varied(np.tile(self.start, (settings.BATCH, 1))))
+        left, right = parents[self.rng.integers(len(parents), size=(2, settings.BATCH // 2))]
+        taken = (right != self.start) & (self.rng.random(left.shape) < 2 / 3)
+        return self.bounded(np.vstack([np.where(taken, right, left), self._varied(left)]))
+
+    def bounded(self, points: Labels) -> Labels:
+        """Bring points within the bounds. Of too many moves, random ones are dropped."""
+        low, high, most = self.bounds.low, self.bounds.high, self.bounds.moves
+        points = np.where(self.encoding.ordered[points], points.clip(low, high), points)
+        if most >= len(self.start):
+            return points
+        lots = np.where(points != self.start, self.rng.random(points.shape), 1.0)
+        return np.where(lots < np.partition(lots, most, axis=1)[:, [most]], points, self.start)
+
+    def _varied(self, points: Labels) -> Labels:
+        """Move some knobs of each point. Moving 1 is as likely as 2 or 3, or as 4 to 7."""
+        sizes = ((self.bounds.moves + 1.0) ** self.rng.random(len(points))).astype(np.intp)
+        rows, knobs = np.nonzero(self.rng.random(points.shape).argsort(axis=1) < sizes[:, None])
+        moved = points.copy()
+        moved[rows, knobs] = self._moved(knobs, points[rows, knobs])
+        return moved
+
+    def _moved(self, knobs: Labels, rungs: Labels) -> Labels:
+        """Draw a new rung for each of `knobs`, which stand on `rungs`."""
+        encoding, (kind, draw, lot, back) = self.encoding, self.rng.random((4, len(knobs)))
+        low, high = encoding.positions[[self.bounds.low[knobs], self.bounds.high[knobs]]]
+        drawn = low + np.where(kind > 1 - settings.EDGES, draw.round(), draw) * (high - low)
+        nudged = encoding.positions[rungs] + (2 * draw - 1) * settings.NUDGE
+        new = encoding.nearest(knobs, np.where(kind < settings.NUDGES, nudged, drawn))
+        first, length = encoding.first[knobs], encoding.lengths[knobs]
+        new = np.where(new == rungs, new + np.sign(draw - 0.5).astype(np.intp), new)
+        new = new.clip(first, first + np.maximum(length - 1, 0))
+
+        # Beside the other values that have no order, a range counts for three.
+        coded, others = ~encoding.ordered[rungs], encoding.sizes[knobs] - length
+        pick = (lot * (others - coded + 3 * (length > 0))).astype(np.intp)
+        other = first + length + pick
+        new = np.where(pick < others - coded, other + (coded & (other >= rungs)), new)
+        home = (back < settings.RETURNS) & encoding.anchored & (rungs != encoding.origin[knobs])
+        return np.where(home, encoding.origin[knobs], new)

@@ -1,102 +1,81 @@
-"""Tells noise from a change of workload, by the latest measurements."""
+"""Tells noise from a change of workload, by the latest rounds."""
 
-from bisect import bisect_right
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from abob_core import Array, State
-
-CLIP = 3.0
-"""No measurement counts for more deviations than this, so a change takes at least three."""
-_THRESHOLD = 23.0
-"""Twice the log likelihood ratio: three clipped surprises pass it, and noise hardly ever does."""
-_WINDOW = 64
-"""The readings in view, which sets the smallest shift that can be seen: 0.6 deviations."""
-_FEWEST_REPEATS, _REPEATS = 8, 192
-"""With fewer repeats, the noise is too unsure for a test. More than the most add no precision."""
-_LENGTHS = np.arange(1, _WINDOW + 1)
+from abob_core import Array
+from abob_gp import settings
 
 
 class Reading(NamedTuple):
-    """A measurement, with the model's round and the number of the decision that asked for it."""
+    """A round's value, with its time and the number of the decision that asked for it."""
 
     time: int
     ticket: int
     arm: int
     value: float
     surprise: float
-    """Its distance from the prediction, in deviations."""
+    """Its distance from the prediction, in standard deviations."""
     known: bool
-    """Whether the arm was measured before, under this workload."""
+    """Whether the arm was measured before, under this task."""
 
 
+@dataclass
 class Detector:
-    """A likelihood-ratio test for a shift in the latest surprises, of any length."""
+    """A generalised likelihood ratio test for a shift in the latest surprises, of any length."""
 
-    def __init__(self, state: State | None = None) -> None:
-        state = state or {"readings": [], "squares": [], "grain": 0.0}
-        self._readings = [Reading(*reading) for reading in state["readings"]]
-        self._squares: list[float] = list(state["squares"])
-        self._grain: float = state["grain"]
+    readings: list[Reading] = field(default_factory=list)
+    squares: list[float] = field(default_factory=list)
+    """Half the squared step between two rounds of one arm, for the latest repeats."""
+    grain: float = 0.0
+    """The smallest step between any two values."""
 
     @property
-    def repeats(self) -> int:
-        """How many repeats the estimate of the noise rests on."""
-        return len(self._squares)
+    def is_alert(self) -> bool:
+        """Whether a change may be under way. A fit would now take it for drift, and hide it."""
+        latest = self.readings[-settings.FEWEST_REPEATS :]
+        return any(own.known and abs(own.surprise) > 2 * settings.CLIP for own in latest)
 
-    def noise(self, guess: float) -> float:
-        """Estimate a measurement's variance. The few repeats at the start lean on `guess`.
+    def noise(self, modelled: float) -> float:
+        """Return the variance to judge a surprise by, given the model's.
 
-        It comes from the steps between repeats of an arm, which drift and changes hardly touch.
+        The model sees only clipped values, so it is slow to see more noise, and the repeats are
+        not. While those are few, the estimate is widened as in Student's law.
         """
-        if not self._squares:
-            return guess
-        # The long view is steadier, and the short one is quick to see more noise.
-        views = self._squares, self._squares[-_WINDOW:]
-        # A coarse metric, such as a count, can repeat itself for long and still be noisy.
-        least = self._grain**2 / 6
-        return max(least, *(_mean(squares, guess, 6 * least) for squares in views))
+        seen = 0.0
+        if ranked := sorted(self.squares):
+            # Outliers are cut to about eleven times the variance of the rest.
+            bulk = ranked[: round(0.8 * len(ranked))]
+            cap = max(25 * sum(bulk) / len(bulk), self.grain**2)
+            seen = sum(min(square, cap) for square in ranked) / len(ranked)
+        return max(modelled, seen, self.grain**2 / 6) * (1 + 4 / (len(ranked) + 0.5))
 
-    def add(self, reading: Reading) -> None:
-        """Take in a measurement."""
-        steps = [abs(reading.value - earlier.value) for earlier in self._readings]
-        self._grain = min(filter(None, [self._grain, *steps]), default=0.0)
-        for earlier in reversed(self._readings):
-            if earlier.arm == reading.arm:
-                square = (reading.value - earlier.value) ** 2 / 2
-                self._squares = [*self._squares[1 - _REPEATS :], square]
-                break
-        self._readings = [*self._readings[1 - _WINDOW :], reading]
+    def add(self, new: Reading) -> None:
+        """Take in a round."""
+        steps = [abs(new.value - old.value) for old in self.readings]
+        self.grain = min(filter(None, [self.grain, *steps]), default=0.0)
+        if same := [old.value for old in self.readings if old.arm == new.arm]:
+            self.squares = [*self.squares[1 - settings.WINDOW :], (new.value - same[-1]) ** 2 / 2]
+        self.readings = [*self.readings[1 - settings.WINDOW :], new]
 
     def change(self) -> list[Reading]:
         """Return the readings since the workload changed, or none. The test then starts anew."""
-        surprises = np.array([reading.surprise for reading in reversed(self._readings)])
-        limits = [CLIP if reading.known else CLIP / 2 for reading in reversed(self._readings)]
-        evidence = _evidence(np.clip(surprises, np.negative(limits), limits))
-        if evidence.max() <= _THRESHOLD or self.repeats < _FEWEST_REPEATS:
+        # The model may well be wrong about a new arm, so its surprise counts half.
+        weights = np.array([1.0 if own.known else 0.5 for own in reversed(self.readings)])
+        surprises = weights * [own.surprise for own in reversed(self.readings)]
+        evidence = _evidence(np.clip(surprises, -settings.CLIP * weights, settings.CLIP * weights))
+        sure = len(self.squares) >= settings.FEWEST_REPEATS
+        if not sure or evidence.max() <= settings.CHANGE_EVIDENCE:
             return []
         # Unclipped, the surprises show better where a large change began.
         length = int(_evidence(surprises[: evidence.argmax() + 1]).argmax()) + 1
-        self._readings = [reading._replace(surprise=0.0) for reading in self._readings[-length:]]
-        return list(self._readings)
-
-    def state(self) -> State:
-        """Return the latest readings, the squares of the repeats, and the metric's finest step."""
-        readings = list(map(list, self._readings))
-        return {"readings": readings, "squares": list(self._squares), "grain": self._grain}
+        self.readings = [own._replace(surprise=0.0) for own in self.readings[-length:]]
+        return list(self.readings)
 
 
 def _evidence(surprises: Array) -> Array:
     """Return twice the log likelihood ratio of a shift in the first 1, 2, 3... surprises."""
-    return np.cumsum(surprises) ** 2 / _LENGTHS[: len(surprises)]
-
-
-def _mean(squares: list[float], guess: float, least_cap: float) -> float:
-    """Average the squares, with outliers cut to about eleven times the variance of the rest."""
-    ranked = sorted(squares)
-    bulk = round(0.8 * len(ranked))
-    cap = max(25 * sum(ranked[:bulk]) / bulk, least_cap)
-    below = bisect_right(ranked, cap)
-    total = sum(ranked[:below]) + cap * (len(ranked) - below)
-    return (total + min(guess, 4 * ranked[-1]) / 2) / len(ranked)
+    evidence: Array = np.cumsum(surprises) ** 2 / np.arange(1, len(surprises) + 1)
+    return evidence

@@ -1,4 +1,4 @@
-"""Learns the kernel by penalised marginal likelihood."""
+"""Learns the kernel by its marginal likelihood, under a prior."""
 
 from dataclasses import dataclass
 
@@ -7,168 +7,180 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 
 from abob_core import Array
-from abob_gp.covariance import fading, links, nuisance
-from abob_gp.kernel import Features, Kernel, Layout, Shape
-from abob_gp.memory import Sample
+from abob_gp import settings
+from abob_gp.encoding import Encoding
+from abob_gp.kernel import Inputs, Kernel
 
-# The prior's medians, in squared units, and the deviations of their logarithms.
-_WALK, _SD_WALK = 5e-6, 2.5
-"""The level hardly drifts, unless the data insist, which the wide deviation lets them."""
-_DECAY, _SD_DECAY = 2e-5, 2.0
-"""The same for the landscape: it lasts 50,000 rounds, or a few hundred if that is seen."""
-_ORDERED = 4.0
-"""Two values of a range lie closer than two settings of a switch, so it is stretched to match."""
-_ROUGH = 0.25
-"""An effect that ignores a knob's order is less likely than one that follows it."""
-_SD_ALL, _SD_OWN, _SD_EFFECT = 0.6, 0.6, 0.7
-"""All parts together, an arm's own, and each effect are known to about a factor of two."""
-_OWN_FLOOR = 0.1
-"""As a share of the noise: a needle among equal arms does not show in the likelihood."""
-_STEPS = 10
-"""Of one fit. The next goes on from there, so none needs to converge."""
+_NOISE, _SCALARS = 5, 8
+"""The noise's place among the parameters, and how many come before those of tasks and knobs."""
+_BOUND = 10.0
+"""No parameter moves further from its median, which keeps the matrices well conditioned."""
+_NOISE_STEP = 0.1
+"""The data pin the noise down far more than the rest, so it is moved in smaller steps."""
 
 
 @dataclass(frozen=True)
-class Beliefs:
-    """The medians of a prior. See `Kernel`."""
+class Sample:
+    """Cells that are ready for regression."""
 
-    shape: Shape
-    level: float
-    joint: float
-    own: float
-    stretch: float
-    additive: float
-    sd_additive: float
-    """The deviation of the additive part's logarithm."""
-    sd_joint: float = 0.7
-    sd_stretch: float = 0.7
-    sd_knob: float = 0.75
-    """Those of the joint part, its stretch, and a knob. Wider lets a few rounds single one out."""
-    tails: float | None = None
-    """The degrees of freedom of a Student's law for the knobs' weights. None is a normal law."""
+    inputs: Inputs
+    values: Array
+    counts: Array
+    squares: float
+    repeats: float
+    """The sum of squares within the cells, and its degrees of freedom."""
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The sizes to which the prior is relative."""
+
+    unit: float = settings.SCALE
+    """How far apart arms typically lie."""
+    scale: float = settings.SCALE
+    """The size of a difference that matters."""
+    grain: float = 0.0
+    """The smallest step between two values. A count can repeat itself, and still be noisy."""
 
 
 class Prior:
-    """A log-normal prior on the kernel, written as a map from standard normal `weights`.
+    """Maps parameters, which are 0 at the prior's median, to a kernel.
 
-    Effects share factors: one for all, and one for each knob. So a few measurements move the
-    whole kernel, and it takes more to single a knob out.
+    They are the logarithms of eight scalars, of each task's steepness, of each knob's weight, and
+    of the factors on that weight in the joint part and in the additive part.
     """
 
-    def __init__(self, layout: Layout, beliefs: Beliefs) -> None:
-        self._layout, self._beliefs = layout, beliefs
-        effects = len(layout.knobs)
-        knobs = int(layout.knobs.max(initial=0)) + 1
-        share = np.where(layout.rough, _ROUGH, 1.0) / knobs
-        stretch = beliefs.stretch * share * np.where(layout.ordered, _ORDERED, 1.0)
-        additive = beliefs.additive * share
-        self._centre = np.log([beliefs.joint, beliefs.own, _WALK, _DECAY, *stretch, *additive])
-        shared = np.zeros((len(self._centre), 4 + knobs))
-        stretches, additives = slice(4, 4 + effects), slice(4 + effects, None)
-        shared[:2, 0] = shared[additives, 0] = _SD_ALL
-        shared[stretches, 1] = beliefs.sd_stretch
-        shared[additives, 2] = beliefs.sd_additive
-        shared[4:, 3] = np.tile(layout.rough, 2)
-        shared[4:, 4:] = beliefs.sd_knob * (np.tile(layout.knobs, 2)[:, None] == np.arange(knobs))
-        scalars = [beliefs.sd_joint, _SD_OWN, _SD_WALK, _SD_DECAY]
-        alone = np.diag([*scalars, *[_SD_EFFECT] * (2 * effects)])
-        self._factors = np.hstack([shared, alone])
-        self.size = self._factors.shape[1]
-        self.of_knobs = np.ones(self.size, dtype=bool)
-        """Which weights belong to a single knob."""
-        self.of_knobs[:4] = self.of_knobs[4 + knobs : 8 + knobs] = False
+    def __init__(self, encoding: Encoding) -> None:
+        self._joint, self._additive = encoding.joint_knobs, encoding.additive_knobs
+        self._knobs = len(encoding.sizes) + 1
+        scalars = settings.JOINT, settings.OWN, settings.DRIFT, settings.DRIFT_ROUNDS
+        medians, spreads = zip(
+            *scalars, settings.DECAY, settings.NOISE, settings.STRETCH, settings.ADDITIVE,
+            *[(1.0, settings.TASK_SPREAD)] * settings.TASKS,
+            *[(1 / self._knobs, settings.KNOB_SPREAD)] * self._knobs,
+            *[(1.0, settings.PART_SPREAD)] * (2 * self._knobs),
+            strict=True,
+        )  # fmt: skip
+        self._medians, self._spreads = np.array(medians), np.array(spreads)
+        self._of_tasks = slice(_SCALARS, _SCALARS + settings.TASKS)
+        self._of_knobs = slice(self._of_tasks.stop, self._of_tasks.stop + self._knobs)
+        self.size = len(medians)
 
-    def kernel(self, weights: Array, unit: float, noise: float) -> Kernel:
-        """Return the kernel for a metric whose arms lie about `unit` apart."""
-        layout, variance = self._layout, unit**2
-        scales = np.exp(np.clip(self._centre + self._factors @ weights, -30, 8))
-        stretch, additive = scales[4:].reshape(2, -1)
+    def kernel(self, logs: Array, scales: Scales, correlations: Array) -> Kernel:
+        """Return the kernel that some parameters stand for."""
+        values, variance, small = self._medians * np.exp(logs), scales.unit**2, scales.scale**2
+        joint, own, drift, drift_rounds, decay, noise, stretch, additive = values[:_SCALARS]
+        knobs, steepness = values[self._of_knobs], values[self._of_tasks]
+        in_joint, in_additive = knobs * values[self._of_knobs.stop :].reshape(2, -1)
+        noise = max(scales.grain**2 / 6, settings.LEAST_NOISE * variance) + noise * small
         return Kernel(
-            level=self._beliefs.level * variance,
-            joint=scales[0] * variance,
-            own=scales[1] * variance + _OWN_FLOOR * noise,
-            walk=scales[2] * variance,
-            decay=scales[3],
-            stretch=stretch[layout.point_effects],
-            additive=additive[layout.term_effects] * variance,
-            shape=self._beliefs.shape,
+            joint=joint * variance,
+            own=own * variance + settings.OWN_FLOOR * noise,
+            level=settings.LEVEL * variance,
+            drift=drift * noise,
+            drift_rounds=drift_rounds,
+            decay=decay,
+            noise=noise,
+            stretch=stretch * in_joint[self._joint],
+            additive=additive * variance * in_additive[self._additive],
+            tasks=correlations * np.outer(steepness, steepness),
         )
 
-    def fit(
-        self,
-        start: Array,
-        data: Sample,
-        correlations: Array,
-        noise: float,
-        mean: Array | float = 0.0,
-    ) -> Array:
-        """Take a few steps from `start` to the most probable weights, given their prior `mean`."""
-        likelihood = _Likelihood(data, self._layout.features(data.arms), correlations)
-        layout, effects = self._layout, len(self._layout.knobs)
+    def rescaled(self, logs: Array, ratio: float) -> Array:
+        """Return the parameters that keep the noise as it was, if the scale grows by `ratio`."""
+        moved: Array = logs - 2 * np.log(ratio) * (np.arange(self.size) == _NOISE)
+        return np.clip(moved, -_BOUND, _BOUND)
 
-        def cost(weights: Array) -> tuple[float, Array]:
-            kernel = self.kernel(weights, data.units[-1], noise)
-            value, scalars, stretch, additive = likelihood(kernel)
-            scalars[1] *= 1 - _OWN_FLOOR * noise / kernel.own
-            slopes = np.concatenate(
-                [
-                    scalars,
-                    np.bincount(layout.point_effects, stretch, effects),
-                    np.bincount(layout.term_effects, additive, effects),
-                ]
-            )
-            penalty, pull = self._penalty(weights - mean)
-            return value + penalty, slopes @ self._factors + pull
+    def cost(
+        self, logs: Array, data: Sample, scales: Scales, correlations: Array
+    ) -> tuple[float, Array]:
+        """Return the negative log posterior of some parameters, and its gradient."""
+        kernel = self.kernel(logs, scales, correlations)
+        value, by = _likelihood(kernel, data)
+        own, noise = (
+            np.square([scales.unit, scales.scale]) * (self._medians * np.exp(logs))[[1, _NOISE]]
+        )
+        joint = np.bincount(self._joint, by.stretch, self._knobs)
+        additive = np.bincount(self._additive, by.additive, self._knobs)
+        scalars = by.joint, by.own * own, by.drift, by.drift_rounds, by.decay
+        of_noise = noise * (by.noise + settings.OWN_FLOOR * by.own + by.drift / kernel.noise)
+        parts = [*scalars, of_noise, joint.sum(), additive.sum()], by.tasks, joint + additive
+        scores, tails = logs / self._spreads, settings.KNOB_TAILS
+        penalties, pulls = scores**2 / 2, scores.copy()
+        heavy = scores[self._of_knobs]
+        penalties[self._of_knobs] = (tails + 1) / 2 * np.log1p(heavy**2 / tails)
+        pulls[self._of_knobs] = (tails + 1) * heavy / (tails + heavy**2)
+        slopes = np.concatenate([*parts, joint, additive])
+        return value + penalties.sum(), slopes + pulls / self._spreads
 
-        limits = {"maxiter": _STEPS, "maxfun": _STEPS + 2, "ftol": 1e-3, "gtol": 0.2}
-        found: Array = minimize(cost, start, jac=True, method="L-BFGS-B", options=limits).x
-        return found
+    def fit(self, logs: Array, data: Sample, scales: Scales, correlations: Array) -> Array:
+        """Take a few steps from `logs` toward the most probable parameters."""
+        steps = self._spreads * np.where(np.arange(self.size) == _NOISE, _NOISE_STEP, 1)
 
-    def _penalty(self, gaps: Array) -> tuple[float, Array]:
-        """Return the negative log prior of weights so far from their mean, and its slopes."""
-        if (freedom := self._beliefs.tails) is None:
-            return float(gaps @ gaps) / 2, gaps
-        heavy = (freedom + 1) / 2 * np.log1p(gaps**2 / freedom)
-        slopes = np.where(self.of_knobs, (freedom + 1) * gaps / (freedom + gaps**2), gaps)
-        return float(np.where(self.of_knobs, heavy, gaps**2 / 2).sum()), slopes
+        def cost(scores: Array) -> tuple[float, Array]:
+            bounded = np.clip(scores * steps, -_BOUND, _BOUND)
+            value, slopes = self.cost(bounded, data, scales, correlations)
+            return value, slopes * steps
+
+        most = settings.FIT_STEPS
+        limits = {"maxiter": most, "maxfun": most + 2, "ftol": 1e-3, "gtol": 0.2}
+        found = minimize(cost, logs / steps, jac=True, method="L-BFGS-B", options=limits).x
+        bounded: Array = np.clip(found * steps, -_BOUND, _BOUND)
+        return bounded
 
 
-class _Likelihood:
-    """The negative log marginal likelihood, and its slopes in the kernel's logarithms."""
+def normal_cost(covariance: Array, values: Array) -> tuple[float, Array, Array]:
+    """Return the values' negative log density, less a constant, with what it was worked out from.
 
-    def __init__(self, data: Sample, features: Features, correlations: Array) -> None:
-        self._data, self._features = data, features
-        self._links = links(data, correlations)
-        self._same = np.nonzero(data.arms[:, None] == data.arms)
+    Those are the Cholesky factor, and the values divided by the covariance.
+    """
+    if not len(values):
+        return 0.0, covariance, values
+    root, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
+    if failed:
+        return 1e12, np.eye(len(values)), 0 * values
+    solved = lapack.dpotrs(root, values, lower=True)[0]
+    return float(values @ solved / 2 + np.log(root.diagonal()).sum()), root, solved
 
-    def __call__(self, kernel: Kernel) -> tuple[float, Array, Array, Array]:
-        data, scaled = self._data, kernel.scaled(self._features)
-        points, terms = scaled.points, scaled.terms
-        correlation, fall = kernel.shape(scaled, scaled)
-        shape = kernel.joint * correlation + terms @ terms.T
-        shape[self._same] += kernel.own
-        link = self._links * fading(data, kernel)
-        gram = shape * link + nuisance(data, kernel)
-        root, failed = lapack.dpotrf(gram.T, lower=True, overwrite_a=True)
-        if failed:
-            return 1e12, np.zeros(4), 0 * kernel.stretch, 0 * kernel.additive
-        alpha = lapack.dpotrs(root, data.values, lower=True)[0]
-        value = data.values @ alpha / 2 + np.log(root.diagonal()).sum()
 
-        # A slope is half the sum of (K⁻¹ - ααᵀ) times the slope of K, element by element.
-        half = lapack.dpotri(root, lower=True, overwrite_c=True)[0]
-        pull = half + half.T
-        pull.flat[:: len(pull) + 1] /= 2
-        pull -= np.outer(alpha, alpha)
-        walk = kernel.walk * np.vdot(pull, data.walked)
-        pull *= link
-        scalars = [
-            kernel.joint * np.vdot(pull, correlation),
-            kernel.own * pull[self._same].sum(),
-            walk,
-            -kernel.decay * np.vdot(pull, shape * data.lags),
-        ]
-        additive = np.einsum("ij,ij->j", pull @ terms, terms)
-        pull *= fall
-        stretch = np.einsum("ij,ij->j", pull @ points, points) - pull.sum(axis=1) @ points**2
-        return value, np.array(scalars) / 2, kernel.joint * stretch / 2, additive / 2
+def _likelihood(kernel: Kernel, data: Sample) -> tuple[float, Kernel]:
+    """Return the negative log marginal likelihood, and its slope in each of the kernel's fields.
+
+    The slopes are in the fields' logarithms, except for `own` and `noise`. Those in `tasks` are
+    in the logarithm of each task's steepness.
+    """
+    seen = kernel.scaled(data.inputs)
+    lags = np.abs(seen.times[:, None] - seen.times)
+    interactions = kernel.interactions(seen, seen)
+    links = kernel.tasks[seen.tasks][:, seen.tasks] * np.exp(-kernel.decay * lags)
+    effects = kernel.effects(seen, seen, interactions) * links
+    drift = kernel.drift * np.exp(lags * (-1 / kernel.drift_rounds))
+    gram = effects + drift + kernel.level * (seen.tasks[:, None] == seen.tasks)
+    gram.flat[:: len(gram) + 1] += kernel.noise / data.counts
+    value, root, solved = normal_cost(gram, data.values)
+    value += (data.repeats * np.log(kernel.noise) + data.squares / kernel.noise) / 2
+
+    # A slope is the sum of (K⁻¹ - ααᵀ) / 2 times the slope of K, element by element.
+    half = lapack.dpotri(root, lower=True, overwrite_c=True)[0]
+    pull = half + half.T
+    pull.flat[:: len(pull) + 1] /= 2
+    pull -= np.outer(solved, solved)
+    pull /= 2
+    within = (data.repeats - data.squares / kernel.noise) / kernel.noise / 2
+    effects *= pull
+    drift *= pull
+    links *= pull
+    interactions *= links
+    stretch = np.einsum("ij,ij->j", interactions @ seen.joint, seen.joint)
+    return value, Kernel(
+        joint=interactions.sum(),
+        own=links[seen.arms[:, None] == seen.arms].sum(),
+        level=0.0,
+        drift=drift.sum(),
+        drift_rounds=np.vdot(drift, lags) / kernel.drift_rounds,
+        decay=-kernel.decay * np.vdot(effects, lags),
+        noise=pull.diagonal() @ (1 / data.counts) + within,
+        stretch=stretch - interactions.sum(axis=1) @ seen.joint**2,
+        additive=np.einsum("ij,ij->j", links @ seen.additive, seen.additive),
+        tasks=np.bincount(seen.tasks, 2 * effects.sum(axis=1), settings.TASKS).astype(float),
+    )

@@ -1,115 +1,95 @@
-"""How alike two arms are: a joint part, an additive part, and each arm's own part."""
+"""The covariance of any two rounds. docs/model.md gives it as a formula."""
 
-from collections.abc import Callable
-from dataclasses import astuple, dataclass
-from typing import Protocol, TypeAlias
+from dataclasses import dataclass
 
 import numpy as np
 
-from abob_core import Array, Labels, Mask
+from abob_core import Array, Labels
 
 
 @dataclass(frozen=True)
-class Features:
-    """Some arms, placed for the joint part (`points`) and for the additive part (`terms`)."""
+class Inputs:
+    """What ran in some rounds, under which task and when. A task is one spell of one workload.
+
+    Where all the rounds share their task and their time, those two may have a length of 1.
+    """
 
     arms: Labels
-    points: Array
-    terms: Array
-    norms: Array
+    joint: Array
+    additive: Array
+    """The arms' features, a row each."""
+    tasks: Labels
+    times: Array
 
-    @classmethod
-    def of(cls, arms: Labels, points: Array, terms: Array) -> "Features":
-        """Add the points' squared norms."""
-        return cls(arms, points, terms, np.einsum("ij,ij->i", points, points))
+    def head(self, count: int) -> "Inputs":
+        """Return the first rounds."""
+        return Inputs(*(part[:count] for part in vars(self).values()))
 
-    def __getitem__(self, rows: Labels | slice) -> "Features":
-        return Features(self.arms[rows], self.points[rows], self.terms[rows], self.norms[rows])
-
-    def joined(self, other: "Features") -> "Features":
-        """Return these arms, and then the others."""
-        return Features(*map(np.concatenate, zip(astuple(self), astuple(other), strict=True)))
-
-
-class Layout(Protocol):
-    """Places arms for the kernel. It divides what the knobs can do into effects, to be weighed."""
-
-    knobs: Labels
-    """Each effect's knob, numbered from 0."""
-    ordered: Mask
-    """Whether an effect follows its knob's order."""
-    rough: Mask
-    """Whether it is the second effect of a knob, which ignores the order."""
-    point_effects: Labels
-    term_effects: Labels
-    """The effect of each column of `Features.points`, and of `Features.terms`."""
-
-    def features(self, arms: Labels) -> Features:
-        """Place these arms."""
-
-
-def _squared_distances(left: Features, right: Features) -> Array:
-    r: Array = (-2 * left.points) @ right.points.T
-    r += left.norms[:, None]
-    r += right.norms
-    return np.maximum(r, 0, out=r)
-
-
-def exponential(left: Features, right: Features) -> tuple[Array, Array]:
-    """A `Shape`: exp(-r²/2). Over features that fill up like a ramp, r² is a sum of distances."""
-    r = _squared_distances(left, right)
-    r *= -0.5
-    return np.exp(r, out=r), r
-
-
-def matern(left: Features, right: Features) -> tuple[Array, Array]:
-    """A `Shape`: the Matérn 3/2 correlation (1 + r) exp(-r)."""
-    r = _squared_distances(left, right)
-    np.sqrt(r, out=r)
-    fall = np.exp(-r)
-    r += 1
-    r *= fall
-    return r, fall
-
-
-Shape: TypeAlias = Callable[[Features, Features], tuple[Array, Array]]
-"""Returns the correlation of scaled arms, and -2 times its slope in their squared distance."""
+    def joined(self, other: "Inputs") -> "Inputs":
+        """Return these rounds, and then the others."""
+        return Inputs(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))  # noqa: B905
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """The prior of the warped metric. All but `stretch` and `decay` are variances."""
+    """Its methods take inputs that have been `scaled`."""
 
-    level: float
-    """Of what all arms share within a segment."""
     joint: float
-    """Of the joint part, in which knobs interact."""
+    """The variance of the part in which knobs interact."""
     own: float
-    """Of what an arm shares with no other."""
-    walk: float
-    """That the level gains in a round."""
+    """The variance of what an arm shares with no other."""
+    level: float
+    """The variance of what all arms share under one task."""
+    drift: float
+    drift_rounds: float
+    """The variance of what rounds share that are close in time, and what counts as close."""
     decay: float
-    """The rate, per round, at which the landscape loses its likeness to itself."""
+    """The rate per round at which the knobs' effects change."""
+    noise: float
+    """The variance of one round."""
     stretch: Array
-    """What each column of `Features.points` weighs in the squared distance."""
+    """The weight of each joint feature in a squared distance."""
     additive: Array
-    """Of each column of `Features.terms`."""
-    shape: Shape
+    """The variance of each additive feature's coefficient."""
+    tasks: Array
+    """The factor on the knobs' effects, for each pair of tasks."""
 
-    def scaled(self, features: Features) -> Features:
-        """Weigh the arms' features, as the other methods need them."""
-        points = features.points * np.sqrt(self.stretch)
-        return Features.of(features.arms, points, features.terms * np.sqrt(self.additive))
+    def scaled(self, inputs: Inputs) -> Inputs:
+        """Weigh the features."""
+        joint, additive = np.sqrt(self.stretch), np.sqrt(self.additive)
+        features = inputs.joint * joint, inputs.additive * additive
+        return Inputs(inputs.arms, *features, inputs.tasks, inputs.times)
 
-    def between(self, left: Features, right: Features) -> Array:
-        """Return the landscape's covariance of each arm on the left with each on the right."""
-        covariance = self.shape(left, right)[0]
-        covariance *= self.joint
-        covariance += left.terms @ right.terms.T
+    def interactions(self, left: Inputs, right: Inputs) -> Array:
+        """Return the joint part of `effects`."""
+        exponent: Array = left.joint @ right.joint.T
+        exponent -= _squares(left.joint)[:, None] / 2 - np.log(self.joint)
+        exponent -= _squares(right.joint) / 2
+        return np.exp(exponent, out=exponent)
+
+    def effects(self, left: Inputs, right: Inputs, interactions: Array | None = None) -> Array:
+        """Return the covariance of the knobs' effects, within one task and at one time."""
+        covariance: Array = left.additive @ right.additive.T
+        covariance += self.interactions(left, right) if interactions is None else interactions
         covariance[left.arms[:, None] == right.arms] += self.own
         return covariance
 
-    def variance(self, features: Features) -> Array:
-        """Return the landscape's variance at each arm."""
-        additive: Array = np.einsum("ij,ij->i", features.terms, features.terms)
-        return self.joint + self.own + additive
+    def __call__(self, left: Inputs, right: Inputs) -> Array:
+        """Return the covariance of each round on the left with each on the right, less noise."""
+        lags = np.abs(left.times[:, None] - right.times)
+        covariance = self.effects(left, right)
+        covariance *= self.tasks[left.tasks][:, right.tasks] * np.exp(-self.decay * lags)
+        same = left.tasks[:, None] == right.tasks
+        covariance += self.level * same + self.drift * np.exp(-lags / self.drift_rounds)
+        return covariance
+
+    def variance(self, inputs: Inputs) -> Array:
+        """Return the covariance of each round with itself, less noise."""
+        effects = self.joint + self.own + _squares(inputs.additive)
+        variance: Array = self.tasks[inputs.tasks, inputs.tasks] * effects + self.level + self.drift
+        return variance
+
+
+def _squares(rows: Array) -> Array:
+    squares: Array = np.einsum("ij,ij->i", rows, rows)
+    return squares

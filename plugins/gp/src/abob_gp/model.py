@@ -1,138 +1,168 @@
-"""The Gaussian process over a fixed list of arms, updated one measurement at a time."""
+"""A model of one measured quantity: the metric, a guard's slack, or success."""
 
 import math
-from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
 from abob_core import Array, Labels, State
-from abob_gp.candidates import candidates
-from abob_gp.fitting import Prior
-from abob_gp.history import History
-from abob_gp.list_layout import LIST_BELIEFS, ListLayout
-from abob_gp.memory import ARM, COUNT, VALUE, sample
-from abob_gp.posterior import ROOM, Posterior
-
-_REBUILD = 0.3
-"""The posterior is built again after new arms in this share of the rounds since the last change."""
-_OLDEST = 60
-"""Beyond this age, rebuilds get no rarer."""
+from abob_gp import settings
+from abob_gp.arms import Arms
+from abob_gp.cells import ARM, COUNT, SQUARES, TASK, TIME, VALUE, compacted, table, working_set
+from abob_gp.fitting import Prior, Sample, Scales
+from abob_gp.kernel import Inputs, Kernel
+from abob_gp.levels import Levels
+from abob_gp.posterior import Posterior
+from abob_gp.tasks import related
 
 
-class Model(History):
-    """Predicts the warped metric of the candidates, `arms`, under the present workload.
+@dataclass(frozen=True)
+class Belief:
+    """A posterior for one task, with the cells that it rests on."""
 
-    `refresh` judges everything anew and builds the posterior, and `add` updates it cheaply. `load`
-    repeats both steps, so it rounds alike.
+    posterior: Posterior
+    cells: Array
+    levels: Levels
+    taken: int
+    """How many of the model's cells it has considered."""
+
+
+class Model:
+    """Keeps cells and the kernel's parameters. Its predictions depend on nothing else.
+
+    A *refresh* merges the cells, and may fit the kernel again. The rounds since then are added to
+    the posterior one by one, in the same order after a resume, which therefore changes nothing.
     """
 
-    arms: Labels
-    visits: Array
-    """How often each candidate was measured in this segment."""
-    untried: Array
-    """1 for a candidate that was never tried under a workload like this one, down to 0."""
-    posterior: Posterior
+    def __init__(self, arms: Arms, constraint_unit: float | None = None) -> None:
+        """A constraint has a fixed unit, is alike under all tasks, and forgets its old rounds."""
+        self._arms, self._prior = arms, Prior(arms.encoding)
+        self._is_metric = constraint_unit is None
+        self.scales = Scales(unit := constraint_unit or settings.SCALE, min(unit, settings.SCALE))
+        self.grain = 0.0
+        """The smallest step between two values. It takes effect at the next fit."""
+        self.cells, self._settled, self._unfitted = table(), 0, 0.0
+        """The first `_settled` cells date from the last refresh."""
+        self._logs = np.zeros(self._prior.size)
+        likeness = 0.0 if self._is_metric else settings.GUARD_LIKENESS
+        self.correlations: Array = np.maximum(np.eye(settings.TASKS), likeness)
+        self._beliefs: dict[int, Belief] = {}
 
-    def __init__(self, coordinates: Array, columns: tuple[int, ...]) -> None:
-        self._coordinates = coordinates
-        super().__init__(layout := ListLayout(coordinates, columns), Prior(layout, LIST_BELIEFS))
-        self._pool = layout.features(np.zeros(0, dtype=np.intp))
-        self._wanted: list[int] = []
-        self._focus = 0
-        self._build()
+    def rounds(self, task: int, arm: int) -> float:
+        """Return how many rounds of an arm it holds."""
+        cells = self.cells
+        return float(cells[(cells[:, ARM] == arm) & (cells[:, TASK] == task), COUNT].sum())
 
-    def place(self, arm: int) -> int | None:
-        """Return an arm's place among the candidates, if it is one."""
-        if len(self.arms) == len(self._coordinates):
-            return arm
-        place = int(self.arms.searchsorted(arm))
-        return place if place < len(self.arms) and self.arms[place] == arm else None
+    def add(self, task: int, arm: int, now: int, value: float, may_fit: bool = True) -> None:
+        """Take in a round."""
+        own = int(np.count_nonzero(self.cells[:, TASK] == task))
+        # A repeat says less about the kernel than a new arm does, and less each time.
+        self._unfitted += 1 / (1 + min(self.rounds(task, arm), settings.FRESH))
+        self.cells = np.vstack([self.cells, [task, arm, now, 1, value, 0]])
+        fresh = len(self.cells) - self._settled
+        if fresh >= min(settings.FRESH, settings.REFIT * own):
+            wanted = settings.REFIT * max(own, len(self.cells) / settings.TASKS)
+            self.refresh(task, now, fit=may_fit and self._unfitted >= wanted)
 
-    def places(self, counts: Mapping[int, int]) -> dict[int, int]:
-        """Return the candidates among `counts`, named by their places."""
-        if len(self.arms) == len(self._coordinates):
-            return dict(counts)
-        places = np.minimum(self.arms.searchsorted(list(counts)), len(self.arms) - 1)
-        found = zip(places.tolist(), self.arms[places].tolist(), counts, strict=True)
-        return {place: counts[arm] for place, there, arm in found if there == arm}
+    def replace(self, cells: Array, task: int, now: int, fit: bool = True) -> None:
+        """Go by other cells."""
+        self.cells = cells
+        self.refresh(task, now, fit)
 
-    def knows(self, arm: int) -> bool:
-        """Say whether an arm is a candidate."""
-        return self.place(arm) is not None
+    def refresh(self, task: int, now: int, fit: bool) -> None:
+        """Merge the cells, judge how a task resembles the others, and if asked fit the kernel."""
+        memory = math.inf if self._is_metric else settings.GUARD_MEMORY
+        self.cells = compacted(self.cells, now, self._arms.baseline, memory)
+        self._settled, self._beliefs = len(self.cells), {}
+        if fit and self._is_metric:
+            new = _scales(self.cells, self.grain, self._noise(), self._arms.baseline)
+            self._logs = self._prior.rescaled(self._logs, new.scale / self.scales.scale)
+            self.scales = new
+        relate = self._is_metric and (self.cells[:, TASK] != task).any()
+        # A constraint that has always had one value has nothing to fit.
+        fit = fit and len(np.unique(self.cells[:, VALUE])) > (not self._is_metric)
+        if not (relate or fit):
+            return
+        data = self._sample(working_set(self.cells, task, self._arms.baseline), self._levels())
+        if relate:
+            self.correlations = related(self._kernel(), data, self.correlations, task)
+        if fit:
+            given = self.scales, self.correlations
+            self._logs, self._unfitted = self._prior.fit(self._logs, data, *given), 0.0
 
-    def count(self, arm: int) -> float:
-        """Return how often a candidate was measured in this segment."""
-        return float(self.visits[self.arms.searchsorted(arm)])
+    def belief(self, task: int) -> Belief:
+        """Return what it believes of a task."""
+        if (belief := self._beliefs.get(task)) is None:
+            cells = working_set(self.cells[: self._settled], task, self._arms.baseline)
+            data = self._sample(cells, levels := self._levels())
+            posterior = Posterior.given(self._kernel(), data.inputs, data.values, data.counts)
+            belief = Belief(posterior, cells, levels, self._settled)
+        for cell in self.cells[belief.taken :]:
+            data = self._sample(cell[None], belief.levels)
+            posterior = belief.posterior.extended(data.inputs, data.values, data.counts)
+            cells = np.vstack([belief.cells, cell])
+            belief = replace(belief, posterior=posterior, cells=cells, taken=belief.taken + 1)
+        self._beliefs[task] = belief
+        return belief
 
-    def predict(self, arm: int, noises: float) -> tuple[float, float]:
-        """Return the mean and the deviation of a candidate's value, with so many noises added."""
-        place = self.arms.searchsorted(arm)
-        variance = max(self.posterior.variance[place], 0) + noises * self.noise
-        return float(self.posterior.mean[place]), math.sqrt(variance)
+    def inputs(self, arms: Labels, tasks: Labels, times: Array) -> Inputs:
+        """Describe some rounds to the kernel."""
+        return Inputs(arms, *self._arms.encoding.features(self._arms.points[arms]), tasks, times)
 
-    def anchor(self) -> list[int]:
-        """Return the best arm of those measured more than once, if there is one."""
-        places = np.flatnonzero(self.visits > 1)
-        return [int(self.arms[places[self.posterior.mean[places].argmax()]])] if len(places) else []
+    def _kernel(self) -> Kernel:
+        return self._prior.kernel(self._logs, self.scales, self.correlations)
 
-    def add(self, arm: int, value: float | None) -> None:
-        """Take in a candidate's value, or None for a failure."""
-        super().add(arm, value)
-        self._update(self._cells[-1])
+    def _noise(self) -> float:
+        """Return the standard deviation of one round."""
+        return math.sqrt(self._kernel().noise)
 
-    def _update(self, cell: Array) -> None:
-        place = int(self.arms.searchsorted(cell[ARM]))
-        if cell[COUNT]:
-            self.posterior.update(place, max(cell[VALUE], self.floor), self.noise)
-        else:
-            self.posterior.update(place, self._failure, self.unit**2 / 4)
-        self._unbuilt += 0.3 if self.visits[place] else 1.0
-        self.visits[place] += cell[COUNT]
-        self.untried[place] = 0
+    def _levels(self) -> Levels:
+        cells = self.cells[: self._settled]
+        if self._is_metric:
+            return Levels.of(cells, max(self.scales.scale, self._noise()), self._arms.baseline)
+        return Levels.constant(cells[:, VALUE].mean() if len(cells) else 0.0)
 
-    def stale(self, noise: float) -> bool:
-        """Say whether enough has happened for a refresh, given a new estimate of the noise."""
-        return (
-            len(self._cells) - self._built >= ROOM
-            or self._unbuilt >= _REBUILD * min(max(self.age, 1), _OLDEST)
-            or self._noise_moved(noise)
-        )
-
-    def refresh(self, noise: float | None, wanted: Sequence[int]) -> None:
-        """Judge everything anew, and make candidates of `wanted`. An unknown noise is None."""
-        self._judge(noise)
-        self._focus = int(self.arms[self.posterior.mean.argmax()])
-        self._wanted = list(wanted)
-        self._build()
-
-    def _build(self) -> None:
-        data = sample(self._cells, self._noises, self._units)
-        needed = np.array([*data.arms, *self._wanted], dtype=np.intp)
-        self.arms = candidates(self._coordinates, needed, self._focus, abs(int(data.times.sum())))
-        if not np.array_equal(self.arms, self._pool.arms):
-            self._pool = self._layout.features(self.arms)
-        places = self.arms.searchsorted(data.arms)
-        kernel = self._prior.kernel(self._weights, self.unit, self.noise)
-        self.posterior = Posterior(self._pool, places, data, kernel, self._correlations)
-        present = data.segments == len(self._noises) - 1
-        counts = np.bincount(places[present], self._cells[present, COUNT], len(self.arms))
-        self.visits = counts.astype(float)
-        self.untried = np.ones(len(self.arms))
-        np.minimum.at(self.untried, places, 1 - self._correlations[-1, data.segments] ** 8)
-        self.floor, self._failure = data.floor, data.failure
-        self._built, self._unbuilt = len(self._cells), 0.0
+    def _sample(self, cells: Array, levels: Levels) -> Sample:
+        tasks, arms = cells[:, :TIME].astype(np.intp).T
+        values = levels.modelled(cells[:, VALUE], tasks)
+        repeats = cells[:, COUNT].sum() - len(cells)
+        # More repeats would add little precision, and would only make the fit harder.
+        share = min(1.0, settings.WINDOW / max(repeats, 1))
+        # A constraint follows time by forgetting, so its kernel sees all rounds at time 0.
+        inputs = self.inputs(arms, tasks, cells[:, TIME] * self._is_metric)
+        squares = cells[:, SQUARES].sum()
+        return Sample(inputs, values, cells[:, COUNT], share * squares, share * repeats)
 
     def state(self) -> State:
         """Return the cells, and all that the last refresh judged."""
-        own = {"built": self._built, "wanted": list(self._wanted), "focus": self._focus}
-        return super().state() | own
+        return {
+            "cells": self.cells.tolist(),
+            "logs": self._logs.tolist(),
+            "correlations": self.correlations.tolist(),
+            "scales": asdict(self.scales),
+            "scalars": [self.grain, self._settled, self._unfitted],
+        }
 
     def load(self, state: State) -> None:
         """Go on from `state`."""
-        super().load(state)
-        cells, self._cells = self._cells, self._cells[: state["built"]]
-        self._wanted, self._focus = list(state["wanted"]), state["focus"]
-        self._build()
-        for cell in cells[self._built :]:
-            self._update(cell)
-        self._cells = cells
+        self.cells, self._beliefs = table(state["cells"]), {}
+        self._logs = np.reshape(state["logs"], self._prior.size)
+        self.correlations = np.array(state["correlations"])
+        self.scales = Scales(**state["scales"])
+        self.grain, self._settled, self._unfitted = state["scalars"]
+
+
+def _scales(cells: Array, grain: float, noise: float, baseline: int | None) -> Scales:
+    """Judge the sizes of the metric's differences."""
+    if not len(cells):
+        return Scales()
+    enough, span = cells[:, COUNT].sum() >= settings.FRESH, float(np.ptp(cells[:, VALUE]))
+    scale = span * settings.SCALE if enough and 0 < span < settings.FLAT else settings.SCALE
+    firsts = cells[np.unique(cells[:, :TIME], axis=0, return_index=True)[1]]
+    levels = Levels.of(cells, max(scale, noise), baseline)
+    values = levels.modelled(firsts[:, VALUE], firsts[:, TASK].astype(np.intp))
+    gaps = np.sort(np.abs(values - np.median(values)))
+    # The furthest fifth may be outliers or cliffs, so they are capped.
+    capped = np.minimum(gaps, 4 * gaps[int(0.8 * (len(gaps) - 1))] or math.inf)
+    unit = max(settings.SPREADS * math.sqrt(np.mean(capped**2)), scale)
+    return Scales(unit, scale, grain if enough else 0.0)

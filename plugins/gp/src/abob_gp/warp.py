@@ -1,6 +1,7 @@
 """Maps the metric to a scale on which effects add up, and higher is better."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,15 +30,16 @@ class Warp:
         """Say whether `value` can be warped."""
         return self.sign * value > 0 if self.sign else bool(self.scale or not value)
 
-    def widened(self, value: float, warped: Array) -> tuple["Warp", Array]:
-        """Return a warp that takes `value`, and what it makes of the values warped so far."""
-        if not len(warped) and value:
-            return Warp(self.direction, math.copysign(1.0, value)), warped
-        if not len(warped) or not self.sign:
-            return Warp(self.direction, 0.0, abs(value)), warped
-        sizes = np.exp(np.minimum(self.direction * self.sign * warped, 700))
-        scale = float(np.sort(sizes)[len(sizes) // 2])
-        if len(sizes) < 8:
-            scale = max(scale, abs(value))
-        wider = Warp(self.direction, 0.0, scale)
-        return wider, np.array([wider(self.sign * size) for size in sizes.tolist()])
+    def widened(self, values: Sequence[float], warped: Array) -> tuple["Warp", Array]:
+        """Return a warp that takes `values`, and what it makes of the values warped so far."""
+        if all(map(self.takes, values)):
+            return self, warped
+        # A warp with neither a sign nor a scale has seen only zeros.
+        old = self.sign * np.exp(np.minimum(self.direction * self.sign * warped, 700))
+        signs = set(np.sign([*old, *values]).tolist())
+        sizes = sorted(filter(None, np.abs([*old, *values]).tolist())) or [0.0]
+        if signs in ({1.0}, {-1.0}):
+            wider = Warp(self.direction, signs.pop())
+        else:
+            wider = Warp(self.direction, 0.0, sizes[len(sizes) // 2 if len(sizes) > 8 else -1])
+        return wider, np.array([wider(value) for value in old.tolist()])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from abob_core import Int, Space, tune
-from abob_core.learn.confirm.gain import paired_gain
+from abob_core.learn.confirm.gain import delivered_gain, paired_gain
 
 RUNS = 400
 
@@ -86,3 +86,13 @@ def test_the_interval_is_students_on_the_pairs():
 
 def test_a_loss_is_called_worse():
     assert paired_gain([(5, 10), (6, 11), (5, 11)], "maximize").verdict == "worse"
+
+
+def test_delivered_gain_is_not_misled_by_a_share_that_changes_with_a_drift():
+    """The level triples just when baseline rounds become five times rarer."""
+    rng, late = np.random.default_rng(0), np.arange(40_000) >= 20_000
+    shares = np.where(late, 0.01, 0.05)
+    drawn = rng.random(len(late)) < shares
+    values = np.where(late, 3.0, 1.0) * rng.lognormal(0, 0.05, len(late))
+    gain = delivered_gain(np.where(drawn, -1, 0), values, drawn * shares, "maximize")
+    assert gain.low < 1 < gain.high

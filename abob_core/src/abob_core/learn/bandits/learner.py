@@ -18,6 +18,7 @@ from abob_core.learn.rounds import BASELINE
 from abob_core.learn.seeds import Stream, generator
 from abob_core.learn.state import dump
 from abob_core.plugin import learner_protocols as protocols
+from abob_core.plugin.descriptors import BanditPlugin
 from abob_core.plugin.learner_protocols import Bandit, Decision, Direction, Feedback
 from abob_core.plugin.registry import Registry
 from abob_core.space.space import GrowingSpace, Space
@@ -77,7 +78,9 @@ class Learner:
         """A new setup gets its clusters. If the arms have grown since, `clusters` labels each."""
         if not setup.levels:
             rng, setup.where = generator(setup.seed, Stream.PARTITIONER), space.where is not None
-            plan = setup.clusters, setup.partitioner, rng, setup.options
+            alone = setup.grow and setup.parent is None
+            needed = not alone or registry.get(BanditPlugin, setup.child).clustered
+            plan = setup.clusters or (None if needed else 1), setup.partitioner, rng, setup.options
             setup.levels = first_clusters(space, *plan, registry)
         self.setup = setup
         self.changed = False

@@ -90,24 +90,28 @@ def median_gain(pairs: Sequence[Sequence[float]], cut: int, direction: Direction
         return _gain(interval(own - theirs), ratio, direction)
 
 
-def delivered_gain(arms: Labels, values: Array, usual: Array, direction: Direction) -> Gain | None:
+def delivered_gain(
+    arms: Labels, values: Array, chances: Array, direction: Direction
+) -> Gain | None:
     """Compare the mean of all rounds with that of the baseline rounds scattered among them.
 
-    `usual` has the values of the baseline rounds, and `arms` and `values` are of the others.
-    Chance alone picks the baseline rounds, so drift falls on both alike. A few skewed values
-    tend to understate their own spread, so it is taken to be no less than that within the arms.
+    Those are the rounds with `chances` above 0. Chance alone picks them, so weighed by its inverse,
+    drift falls on both sides alike. A few skewed values tend to understate their own spread, so it
+    is taken to be no less than that within the arms.
     """
+    drawn, positive = chances > 0, (values > 0).all()
+    usual, weights, values = values[drawn], 1 / chances[drawn], values[~drawn]
     if (fewest := min(len(usual), len(values))) < _FEWEST_BASELINE_ROUNDS:
         return None
-    positive, index = min(usual.min(), values.min()) > 0, np.unique(arms, return_inverse=True)[1]
+    index, weights = np.unique(arms[~drawn], return_inverse=True)[1], weights / weights.sum()
     with np.errstate(all="ignore"):
         means = np.bincount(index, values) / np.bincount(index)
-        mean, level = float(values.mean()), float(usual.mean())
+        mean, level = float(values.mean()), float(weights @ usual)
         errors = (values - means[index]) * (level / means[index] if positive else 1.0)
         spread = max(usual.var(ddof=1), errors @ errors / max(1, len(values) - len(means)))
-        own, theirs = float(values.var(ddof=1)) / len(values), float(spread) / len(usual)
+        own, theirs = float(values.var(ddof=1)) / len(values), float(spread * (weights @ weights))
     # The baseline rounds are part of what the run delivered.
-    share = len(values) / (len(values) + len(usual))
+    share = len(values) / len(arms)
     difference = [share * d for d in _interval(mean - level, own + theirs, fewest - 1)]
     ratio = None
     if positive:

@@ -15,6 +15,7 @@ from abob_core.plugin.system_protocols import Regret
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.record import read_record, read_rounds
 from abob_core.runlog.schema import STEPS
+from abob_core.space.sampling import untried
 from abob_core.space.values import Config, State
 
 
@@ -85,11 +86,13 @@ class Result:
     banned: Sequence[Excluded] = ()
     """The configurations under which the system went down."""
     passed_over: Excluded | None = None
-    """The fastest configuration that seems to beat `best`, but may not be recommended."""
+    """The fastest configuration that seems to beat `best`, but is not recommended."""
     workloads: Sequence[Workload] = ()
     """In a run with context, each workload in the order of its number."""
     restarts: int = 0
     """How often a system was restarted at most, the restore included."""
+    untried: Mapping[str, Sequence[Sequence[Any]]] = field(default_factory=dict)
+    """By knob, what never ran: single values as `[value]`, and wide stretches as `[low, high]`."""
 
     @property
     def keep_baseline(self) -> bool:
@@ -172,8 +175,16 @@ def result_of(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
         held=next(log.query(held))[0],
         banned=[Excluded(log.space[row], why) for row, why in conclusion.get("banned", ())],
         passed_over=passed and Excluded(log.space[passed[0]], passed[2], passed[1]),
+        untried=_untried(log),
         workloads=[_workload(log, record, number, *rest) for number, rest in workloads],
     )
+
+
+def _untried(log: RunLog) -> dict[str, list[list[Any]]]:
+    rows = log.query("SELECT DISTINCT arm FROM rounds WHERE arm NOT NULL")
+    ran = [*(log.space[arm] for (arm,) in rows), *filter(None, [log.baseline])]
+    found = {knob.name: untried(knob, [own[knob.name] for own in ran]) for knob in log.space.knobs}
+    return {name: gaps for name, gaps in found.items() if gaps}
 
 
 def _delivered(log: RunLog) -> Gain | None:
@@ -183,8 +194,7 @@ def _delivered(log: RunLog) -> Gain | None:
     # Only the baseline rounds that chance picked are a fair sample, and only of the exploring.
     chosen = f"{STEPS} AND coalesce(role, '') NOT IN ('control', 'hold', 'rest') AND v NOT NULL"
     chosen += " AND finding IS NOT 'incident'"
-    columns = "role IS NULL AND arm IS NULL, coalesce(arm, -1), coalesce(told, value) AS v"
-    rows = log.query(f"SELECT {columns} FROM rounds WHERE {chosen}")
-    drawn, arms, values = np.fromiter(rows, dtype=(float, 3)).T
-    tuned = drawn == 0
-    return delivered_gain(arms[tuned], values[tuned], values[~tuned], log.metrics[0].direction)
+    chance = "(role IS NULL AND arm IS NULL) * probability"
+    columns = f"coalesce(arm, -1), coalesce(told, value) AS v, {chance}"
+    rows = np.fromiter(log.query(f"SELECT {columns} FROM rounds WHERE {chosen}"), (float, 3))
+    return delivered_gain(rows[:, 0], rows[:, 1], rows[:, 2], log.metrics[0].direction)

@@ -37,6 +37,7 @@ def policy_of(
     """Take a job as it is stored, in any format. `settings` is all that the applier read."""
     return Policy(
         baseline_share=job["baseline_share"],
+        least_baseline_share=job.get("least_baseline_share", 1.0),
         confirm=job["confirm"],
         guards=tuple(map(parse_guard, job["guards"])),
         signals=signal_names(job.get("context", ())),

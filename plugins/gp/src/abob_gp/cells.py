@@ -1,0 +1,82 @@
+"""The rounds that a model rests on, averaged into a bounded number of cells.
+
+A cell is a row of a table. It holds the mean `VALUE` of `COUNT` rounds of one `ARM` under one
+`TASK`, their mean `TIME`, and the sum of the `SQUARES` of their distances from that value.
+"""
+
+import numpy as np
+
+from abob_core import Array, Labels
+from abob_gp import settings
+
+TASK, ARM, TIME, COUNT, VALUE, SQUARES = range(6)
+_YOUNG = 4
+"""The cells of the last so many rounds stay apart, since a change of workload may claim them."""
+
+
+def table(rows: object = ()) -> Array:
+    """Return some rows as a table of cells."""
+    return np.array(rows, dtype=float).reshape(-1, 6)
+
+
+def compacted(cells: Array, now: int, baseline: int | None, memory: float) -> Array:
+    """Merge the repeats that are of about the same age, and bound the cells of each task.
+
+    With a finite `memory` all of an arm's rounds merge, and count as no more than so many.
+    """
+    for oldest in (0,) if np.isfinite(memory) else (np.inf, np.log2(settings.WINDOW), 0):
+        ages = np.minimum(np.log2(np.maximum(now - cells[:, TIME], 1)) // 1, oldest)
+        young = (cells[:, TIME] >= now - _YOUNG) & np.isinf(memory)
+        keys = np.column_stack([cells[:, :TIME], np.where(young, -1 - np.arange(len(ages)), ages)])
+        cells = _merged(cells, np.unique(keys, axis=0, return_inverse=True)[1].ravel())
+        if np.bincount(cells[:, TASK].astype(np.intp)).max(initial=0) <= settings.CELLS:
+            break
+    over = cells[:, COUNT] > memory
+    cells[over, SQUARES] *= (memory - 1) / (cells[over, COUNT] - 1)
+    cells[over, COUNT] = memory
+    cells = cells[np.argsort(cells[:, TIME], kind="stable")]
+    if len(cells) <= settings.CELLS:
+        return cells
+    ranks = _ranks(cells, baseline)
+    most = min(settings.CELLS, np.sort(ranks)[: 3 * settings.CELLS][-1] + 1)
+    return cells[ranks < most]
+
+
+def working_set(cells: Array, task: int, baseline: int | None) -> Array:
+    """Return as many cells as a posterior can take. A task gets 4 for each that another gets."""
+    if len(cells) <= settings.CELLS:
+        return cells
+    ranks = _ranks(cells, baseline) * np.where(cells[:, TASK] == task, 1, 4)
+    return cells[np.sort(np.argsort(ranks, kind="stable")[: settings.CELLS])]
+
+
+def _merged(cells: Array, groups: Labels) -> Array:
+    counts = np.bincount(groups, cells[:, COUNT])
+    merged = np.zeros((len(counts), cells.shape[1]))
+    merged[groups] = cells
+    for column in (TIME, VALUE):
+        # Measured from one member, so that equal values stay exactly as they are.
+        offsets = cells[:, column] - merged[groups, column]
+        merged[:, column] += np.bincount(groups, cells[:, COUNT] * offsets) / counts
+    between = cells[:, COUNT] * (cells[:, VALUE] - merged[groups, VALUE]) ** 2
+    merged[:, COUNT], merged[:, SQUARES] = counts, np.bincount(groups, cells[:, SQUARES] + between)
+    return merged
+
+
+def _ranks(cells: Array, baseline: int | None) -> Labels:
+    """Rank each task's cells from 0, by how much they are needed.
+
+    The baseline comes first. Then the newest take turns with the best, to which the search returns,
+    and with the worst, whose cliffs it would otherwise find again.
+    """
+    ranks = np.zeros(len(cells), dtype=np.intp)
+    for task in np.unique(cells[:, TASK]):
+        own = cells[rows := np.flatnonzero(cells[:, TASK] == task)]
+        best, worst, newest = map(_places, (-own[:, VALUE], own[:, VALUE], -own[:, TIME]))
+        turns = np.minimum(4 * np.minimum(best, worst), newest)
+        ranks[rows] = _places(np.where(own[:, ARM] == baseline, -1, turns))
+    return ranks
+
+
+def _places(keys: Array) -> Labels:
+    return np.argsort(np.argsort(keys, kind="stable"), kind="stable")

@@ -1,0 +1,121 @@
+"""What the models expect of any point, against a reference arm and against the baseline."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from abob_core import Array, Labels, Mask
+from abob_gp import settings
+from abob_gp.arms import NEW
+from abob_gp.cells import ARM, COUNT, TASK, VALUE
+from abob_gp.constraints import chance_above_zero
+from abob_gp.kernel import Inputs
+from abob_gp.surrogate import Surrogate
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What is expected of some points. Leads are over a reference, and gains over the baseline."""
+
+    points: Labels
+    arms: Labels
+    lead: Array
+    lead_std: Array
+    gain: Array
+    gain_std: Array
+    revealed: Array
+    """The standard deviation of what one round of a point would reveal about its lead."""
+    clean: Array
+    """The chance that a round neither fails nor breaches a guard."""
+    risk: Array
+    """The price of the harm that a round may do, less that of the reference."""
+    changes: Array
+    """log(1 + the number of changed knobs), less that of the reference."""
+
+    def worth(self, change_price: float) -> Array:
+        """Return each point's worth as a configuration to keep, less that of the reference."""
+        return self.lead - self.risk - change_price * self.changes
+
+
+class Forecaster:
+    """Lasts for one decision about the present workload. It changes no state."""
+
+    def __init__(self, surrogate: Surrogate, pending: Mapping[int, int]) -> None:
+        self._surrogate, self._arms = surrogate, surrogate.arms
+        model, workload = surrogate.metric, surrogate.workload
+        self._task, self.scales = workload.task, model.scales
+        self._belief = model.belief(workload.task)
+        self._posterior = self._belief.posterior
+        if len(busy := np.array(list(pending)[-settings.PENDING :], dtype=np.intp)):
+            # A trial under way will lower the variance around it, whatever its result.
+            times = np.full(len(busy), float(surrogate.now))
+            inputs = model.inputs(busy, np.full(len(busy), workload.task), times)
+            counts = np.array([pending[arm] for arm in busy.tolist()], dtype=float)
+            self._posterior = self._posterior.extended(inputs, None, counts)
+        kernel = self._posterior.kernel
+        self.noise = kernel.noise
+        settled = max(1, workload.age / settings.SETTLED)
+        self.std = math.sqrt((kernel.noise + kernel.drift) / settled)
+        """The standard deviation of a round, as far as prices go. It falls in a long run."""
+
+    @cached_property
+    def _fitted(self) -> tuple[Labels, Labels, Array]:
+        """Return the task, the arm and the posterior mean of each cell that is in view."""
+        belief, cells = self._belief, self._belief.cells
+        tasks, arms = cells[:, TASK].astype(np.intp), cells[:, ARM].astype(np.intp)
+        errors = self.noise / cells[:, COUNT] * belief.posterior.coefficients()
+        return tasks, arms, belief.levels.modelled(cells[:, VALUE], tasks) - errors
+
+    def change_price(self, final: bool) -> float:
+        """Return the price of `Forecast.changes`, in the recommendation or while searching."""
+        tasks, arms, fitted = self._fitted
+        own = tasks == self._task
+        usual = fitted[own & (arms == self._arms.baseline)]
+        gain = max(fitted[own].max() - usual.mean(), 0.0) if len(usual) else 0.0
+        least, most = settings.GAIN_SHARES
+        size = min(max(self.std, least * gain), most * gain)
+        factor = settings.FINAL_PRICE if final else settings.CHANGE_PRICE
+        return factor * float(max(size, settings.LEAST_PRICE * self.std))
+
+    def best_known(self, allowed: Mask | None, price: float, anywhere: bool = False) -> Labels:
+        """Return the allowed arms that were measured, roughly the best first.
+
+        They are those of the present task, or with `anywhere` of every task that is in view.
+        """
+        tasks, arms, fitted = self._fitted
+        fitted = fitted - price * self._changes(self._arms.points[arms])
+        kept = ((tasks == self._task) | anywhere) & (True if allowed is None else allowed[arms])
+        ranked = arms[kept][np.argsort(-fitted[kept], kind="stable")]
+        return np.array(list(dict.fromkeys(ranked.tolist())), dtype=np.intp)
+
+    def _changes(self, points: Labels) -> Array:
+        logs: Array = np.log1p(self._arms.encoding.changes(points))
+        return logs
+
+    def forecast(self, points: Labels, arms: Labels, reference: int | None) -> Forecast:
+        """Compare some points with a reference arm, or with none, with the origin."""
+        surrogate, encoding, baseline = self._surrogate, self._arms.encoding, self._arms.baseline
+        start = encoding.origin if reference is None else self._arms.points[reference]
+        both = np.concatenate([start[None], encoding.origin[None], points])
+        ids = np.append([NEW if own is None else own for own in (reference, baseline)], arms)
+        when = np.array([self._task]), np.array([float(surrogate.now + 1)])
+        inputs = Inputs(ids, *encoding.features(both), *when)
+        mean, variance, covariance = self._posterior.predict(inputs, references=2)
+        apart = np.maximum(variance + variance[:2, None] - 2 * covariance, 0)
+        lead, gain = mean - mean[:2, None]
+        clean = surrogate.constraints.chance(inputs, surrogate.constraint_task)
+        slow = chance_above_zero(math.log(settings.HARM) - gain, apart[1]) * encoding.anchored
+        # Where much is to be gained, a breach is more tempting, so its price grows with the unit.
+        harm = (1 - clean) * self.scales.unit + clean * slow * self.scales.scale
+        risk = settings.HARM_PRICE * (harm - harm[0])
+        changes, stds = self._changes(both), np.sqrt(apart)
+        revealed = np.abs(variance - covariance[0]) / np.sqrt(variance + self.noise)
+        columns = lead, stds[0], gain, stds[1], revealed, clean, risk, changes - changes[0]
+        return Forecast(points, arms, *(column[2:] for column in columns))
+
+    def of_arms(self, arms: Labels, reference: int | None) -> Forecast:
+        """Like `forecast`, for points that are arms."""
+        return self.forecast(self._arms.points[arms], arms, reference)

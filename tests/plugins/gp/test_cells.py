@@ -1,0 +1,46 @@
+"""Rounds are averaged into a bounded number of cells."""
+
+import math
+
+import numpy as np
+import pytest
+
+from abob_gp import settings
+from abob_gp.cells import ARM, COUNT, SQUARES, TASK, VALUE, compacted, working_set
+
+
+def cells(arms, tasks=0):
+    values = np.random.default_rng(1).normal(size=len(arms))
+    return np.column_stack(np.broadcast_arrays(tasks, arms, np.arange(len(arms)), 1, values, 0))
+
+
+def test_merging_keeps_each_arms_count_mean_and_sum_of_squares():
+    rounds = cells(np.arange(3000) % 100)
+    kept = compacted(rounds, 3000, None, math.inf)
+    arms, values = kept[:, ARM].astype(int), rounds[:, VALUE].reshape(30, 100)
+    assert len(kept) <= settings.CELLS
+    assert np.bincount(arms, kept[:, COUNT]).tolist() == [30] * 100
+    assert np.bincount(arms, kept[:, COUNT] * kept[:, VALUE]) == pytest.approx(values.sum(axis=0))
+    squares = kept[:, SQUARES] + kept[:, COUNT] * kept[:, VALUE] ** 2
+    assert np.bincount(arms, squares) == pytest.approx((values**2).sum(axis=0))
+
+
+def test_the_baseline_the_best_and_the_worst_outlive_newer_cells():
+    rounds = cells(np.arange(1000))
+    rounds[:3, VALUE] = 0, 10, -10
+    kept = compacted(rounds, 1000, 0, math.inf)[:, ARM].tolist()
+    assert (len(kept), kept[:3], kept[-1]) == (settings.CELLS, [0, 1, 2], 999)
+
+
+def test_a_finite_memory_lets_new_rounds_outweigh_many_old_ones():
+    kept = cells(np.zeros(500))
+    kept[:, VALUE] = 1
+    for now in range(500, 512):
+        kept = compacted(np.vstack([kept, [0, 0, now, 1, -1, 0]]), now, None, 12)
+    assert kept[:, COUNT].tolist() == [12]
+    assert kept[0, VALUE] < 0
+
+
+def test_a_posterior_rests_mostly_on_its_own_task():
+    kept = working_set(cells(np.arange(600), np.arange(600) % 3), 1, None)
+    assert np.bincount(kept[:, TASK].astype(int)) == pytest.approx([37, 150, 37], abs=1)
