@@ -17,7 +17,7 @@ def test_the_model_runs_on_one_blas_thread_and_restores_the_rest(monkeypatch):
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
     seen, bandit = set(), GaussianProcessBandit(bandit_context(8))
-    monkeypatch.setattr(Model, "add", lambda *_: seen.update(threads()))
+    monkeypatch.setattr(Model, "add", lambda *_, **__: seen.update(threads()))
     with threadpool_limits(2, "blas"):
         before = threads()
         bandit.learn(bandit.choose(None), Feedback(1.0, 1.0))

@@ -56,7 +56,7 @@ class Baseline:
         """Say whether most of the latest trials did better than each of its own latest rounds."""
         own = [past for past in self._record.baseline_rounds[host, workload] if past.clean]
         latest = [r for r in islice(reversed(self._record.trials[workload]), _LATEST) if r.clean]
-        if len(own) < _FIGURES or not latest:
+        if not (own and latest):
             return False
         trials, usual = (sign * self._context.usual(rounds) for rounds in (latest, own))
         return bool((trials > usual.max()).sum() > _LATEST * 2 / 3)

@@ -51,6 +51,8 @@ class Checkpoint(Struct):
 
     asked: int = 0
     steps: int = 0
+    drawn: int = 0
+    """How many of the steps chance has given to the baseline."""
     outcomes: dict[str, int] = {}
     pending: dict[int, Pending] = {}
     awaiting: dict[int, int] = {}

@@ -185,6 +185,9 @@ class GrowingArms(Arms):
         if (arm := self.space.find(config)) is not None:
             return arm
         arm = self.space.append(config)
+        if not (self.hierarchies or self.clusters.any()):
+            self.clusters = np.append(self.clusters, 0)
+            return arm
         self.clusters, nearest = with_new_arm(self.clusters, self.space.coordinates)
         for hierarchy in self.hierarchies:
             hierarchy.take_in(self.clusters, nearest)

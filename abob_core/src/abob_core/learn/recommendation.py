@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
@@ -85,7 +86,8 @@ class Recommender:
             "banned": [
                 (a, own.banned) for a, own in harm.entries.items() if own.banned is not None
             ],
-            "passed_over": best and self._passed_over(best, latest),
+            "passed_over": best and self._fastest(best, latest, self._barred()),
+            "unproven": best and self._fastest(best, latest, self._unproven(best, latest)),
             "baseline_sound": harm.worked and not harm.baseline_at_fault,
             "workloads": [(b and row(b.arm), self._guess(b, n)) for n, b in enumerate(bests)],
         }
@@ -96,19 +98,30 @@ class Recommender:
             return None
         return 1.0 if best.arm == BASELINE else float((best.value / usual) ** self.learner.sign)
 
-    def _passed_over(self, best: Estimate, workload: int) -> tuple[int, float, str] | None:
-        """Return the fastest arm that is not recommended, with its metric and the reason.
+    def _barred(self) -> dict[int, str]:
+        """Return the arms that may not be recommended, each with the reason."""
+        harm = self.state.harm
+        return {arm: harm.entries[arm].reason for arm in harm.distrusted(self.state.steps)}
 
-        Of many clean arms one always looks faster, so with few rounds it is told only if the
-        baseline is the best.
+    def _unproven(self, best: Estimate, workload: int) -> dict[int, str]:
+        """Return the other arms that ran cleanly, each with the reason why it is not the best.
+
+        Of many arms with a round or two, one always looks faster. Those count only if the answer
+        is to keep the baseline.
         """
-        sign, means, harm = self.learner.sign, self._means(workload), self.state.harm
         counts = Counter(past.arm for past in self.record.trials[workload] if past.clean)
-        reasons = {
-            arm: f"it kept the guards, but showed no clear lead in {count} of the rounds"
+        barred = self._barred()
+        return {
+            arm: f"it showed no clear lead in its {count} clean round{'s' * (count > 1)}"
             for arm, count in counts.items()
-            if best.arm == BASELINE or count >= _REPEATS
-        } | {arm: harm.entries[arm].reason for arm in harm.distrusted(self.state.steps)}
+            if arm not in barred and (best.arm == BASELINE or count >= _REPEATS)
+        }
+
+    def _fastest(
+        self, best: Estimate, workload: int, reasons: Mapping[int, str]
+    ) -> tuple[int, float, str] | None:
+        """Return the fastest arm that has a reason, if it beats the best, with its metric."""
+        sign, means = self.learner.sign, self._means(workload)
         bar = sign * best.value + _FASTER * abs(best.value)
         others = (arm for arm in means if reasons.get(arm) and arm not in (BASELINE, best.arm))
         value, arm = max(((sign * means[own], own) for own in others), default=(bar, BASELINE))

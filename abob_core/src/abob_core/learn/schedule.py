@@ -10,6 +10,7 @@ from abob_core.errors import AbobError
 from abob_core.learn.bandits.learner import Learner
 from abob_core.learn.baseline import Baseline
 from abob_core.learn.checkpoint import Checkpoint, Pending, Policy
+from abob_core.learn.confirm.gain import FEWEST_BASELINE_ROUNDS
 from abob_core.learn.incidents.machine import Incidents
 from abob_core.learn.recommendation import Recommender
 from abob_core.learn.restarts import Restarts
@@ -41,6 +42,7 @@ class Schedule:
         if state.harm.is_aside(BASELINE, state.steps):
             share = 0.0
         elif drawn:
+            state.drawn += 1
             return self.assigned(host, workload, BASELINE, None, share)
         choice: Mask | int | None
         choice = allowed = self._allowed()
@@ -54,11 +56,15 @@ class Schedule:
         return Pending(number, arm, decision.probability * (1 - share), None, host, workload)
 
     def _share(self, host: str, workload: int) -> float:
-        """Return the baseline's chance. It stays for a published bandit, whose seeds rely on it."""
+        """Return the baseline's chance, which falls once a gain is plain and can be reported.
+
+        It never falls for a bandit without a model: a published one's seeds rely on that.
+        """
         learner, usual = self.learner, self.policy.baseline_share
         if not (learner.setup.baseline and self.restarts.runs(host, BASELINE)):
             return 0.0
-        plain = learner.remembers and self.baseline.is_beaten(host, workload, learner.sign)
+        may_fall = learner.remembers and self.state.drawn >= FEWEST_BASELINE_ROUNDS
+        plain = may_fall and self.baseline.is_beaten(host, workload, learner.sign)
         return min(usual, self.policy.least_baseline_share) if plain else usual
 
     def assigned(

@@ -59,7 +59,7 @@ def _stored(log: RunLog, registry: Registry | None) -> Status:
     status = status_of(planner, planner.snapshot(gain), log.metrics[0], log.folder)
     if ending and (result := result_of(log, ending)).best != status.best:
         # Today's learner may see the rounds differently, but the run has given its answer.
-        value, ratio = result.best_metrics.get(result.metric), gain and gain.ratio
+        value, ratio = result.best_metrics.get(result.metric), gain.ratio if gain else None
         status = replace(status, best=result.best, best_value=value, gain=ratio)
     applied = status.best if ending.get("kept") else status.baseline
     state: Phase = "finished" if ending.get("finished") else "stopped"

@@ -1,4 +1,4 @@
-"""Picks arms that cover a space evenly, and finds what some values leave uncovered."""
+"""Picks the arms: all of a small space, or points spread evenly over a large one."""
 
 import itertools
 import math
@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from abob_core.space.knobs import Choice, Knob
+from abob_core.space.knobs import Knob
 from abob_core.space.values import Value, identity
 
 Row: TypeAlias = tuple[Value, ...]
@@ -16,8 +16,6 @@ _ENUMERABLE = 50_000
 _MOST_DRAWS = 200_000
 _LATTICE_SIDE = 8
 """A coarser lattice would show each knob at too few values."""
-_SHORT_LIST, _WIDE_GAP = 24, 0.25
-"""A longer list counts as a range, of which an untried quarter is worth telling."""
 
 
 def cover(knobs: Sequence[Knob], arms: int, keep: Callable[[Row], bool] | None) -> list[Row]:
@@ -47,22 +45,6 @@ def samples(knobs: Sequence[Knob]) -> Iterator[Row]:
         # A quarter of the draws fall beyond each end, and so on it.
         shares = np.clip(rng.uniform(-0.5, 1.5, (len(knobs), 1000)), 0, 1)
         yield from zip(*(k.at(row) for k, row in zip(knobs, shares, strict=True)), strict=True)
-
-
-def untried(knob: Knob, tried: Sequence[Value]) -> list[list[Value]]:
-    """Return the listed values that are not among those `tried`, and the ends of wide gaps."""
-    short = knob.size <= _SHORT_LIST or (isinstance(knob, Choice) and not knob.ordered)
-    listed = knob.points() if short else () if isinstance(knob, Choice) else knob.special
-    seen = set(map(identity, tried))
-    found = [[value] for value in listed if identity(value) not in seen]
-    if not short:
-        ends = sorted(knob.values) if isinstance(knob, Choice) else (knob.low, knob.high)
-        values = [ends[0], ends[-1], *tried]
-        stops = sorted(
-            p for p in zip(knob.shares(values).tolist(), values, strict=True) if p[0] >= 0
-        )
-        found += [[a, b] for (x, a), (y, b) in itertools.pairwise(stops) if y - x >= _WIDE_GAP]
-    return found
 
 
 def _size(knobs: Sequence[Knob]) -> float:

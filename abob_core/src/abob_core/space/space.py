@@ -177,6 +177,15 @@ class GrowingSpace(Space):
         self._arms: dict[tuple[Any, ...], int] = {}
         for arm, config in enumerate(self):
             self._arms.setdefault(self._key(config), arm)
+        self._coordinates = np.zeros((0, len(self.columns)))
+
+    @property
+    def coordinates(self) -> Array:
+        """One read-only row for each arm. New arms are placed only once someone asks."""
+        if new := self._rows[len(self._coordinates) :]:
+            self._coordinates = np.vstack([self._coordinates, self._placed(new)])
+            self._coordinates.flags.writeable = False
+        return self._coordinates
 
     def _key(self, config: Config) -> tuple[Any, ...]:
         # True equals 1, so it is kept as a tuple.
@@ -189,8 +198,6 @@ class GrowingSpace(Space):
     def append(self, config: Config) -> int:
         """Make an arm of a new configuration."""
         row = tuple(config[name] for name in self.names)
-        self.coordinates = np.vstack([self.coordinates, self._placed([row])])
-        self.coordinates.flags.writeable = False
         self._arms[self._key(config)] = len(self._rows)
         self._rows.append(row)
         return len(self._rows) - 1

@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 from abob_core.learn.confirm.gain import Gain
 from abob_core.run.results.result import Result
 from abob_core.run.results.status import Status
-from abob_core.space.notation import show_amount, show_config
-from abob_core.space.values import Config
+from abob_core.space.notation import show_amount, show_config, show_value
+from abob_core.space.values import Config, Value
 
 _FEW = 4
+"""So many knobs are named where a sentence lists what was never tried."""
 
 
 def _size(gain: Gain, result: Result, method: str = "") -> str:
@@ -75,20 +76,21 @@ def _exclusions(result: Result) -> list[str]:
         lines.append(
             f"The system went down under {shown}, which was not tried again: {banned.reason}."
         )
-    if (other := result.passed_over) is not None and other.value is not None:
+    for other in filter(None, (result.passed_over, result.unproven)):
         shown = _changes(other.config, result.baseline, result.knob_units)
-        amount = show_amount(other.value, result.units.get(result.metric, ""))
+        amount = show_amount(other.value or 0.0, result.units.get(result.metric, ""))
         lines.append(
             f"Passed over, though its {result.metric} was {amount}: {shown}, as {other.reason}."
         )
-    if gaps := [_gaps(name, own) for name, own in result.untried.items()]:
+    if gaps := [_gaps(name, own, result.knob_units) for name, own in result.untried.items()]:
         more = f"; and parts of {len(gaps) - _FEW} more knobs" if len(gaps) > _FEW + 1 else ""
         lines.append(f"Never tried: {'; '.join(gaps[:_FEW] if more else gaps)}{more}.")
     return lines
 
 
-def _gaps(name: str, gaps: Sequence[Sequence[object]]) -> str:
-    shown = ["between {} and {}".format(*gap) if gap[1:] else str(gap[0]) for gap in gaps]
+def _gaps(name: str, gaps: Sequence[Sequence[Value]], units: Mapping[str, str]) -> str:
+    """Name a knob with its untried values and stretches."""
+    shown = [" to ".join(show_value(end, units.get(name, "")) for end in gap) for gap in gaps]
     return f"{name} {', '.join(shown[: 2 * _FEW])}{', and more' * (len(shown) > 2 * _FEW)}"
 
 

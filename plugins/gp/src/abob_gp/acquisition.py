@@ -1,36 +1,54 @@
-"""Which trials pay: what each may gain over a horizon, against what it costs."""
+"""Which trials pay: what each may gain, against what it costs. docs/model.md has the formula."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
-from abob_core import Labels, Mask
+from abob_core import Array, Labels, Mask
 from abob_gp import settings
 from abob_gp.coverage import Coverage
 from abob_gp.forecast import Forecast, Forecaster
 
 
-def ranked(
-    seen: Forecast,
-    view: Forecaster,
-    coverage: Coverage,
-    horizon: float,
-    change_price: float,
-    with_novelty: bool = True,
-) -> tuple[Labels, Mask]:
-    """Order some points for a trial, and say of each place in that order whether its trial pays."""
-    lead = seen.lead - change_price * seen.changes
-    # The risk that is left after an arm has run would be paid in every later round too.
-    lasting = lead - np.where(coverage.rounds(seen.arms) > 0, np.maximum(seen.risk, 0), 0)
-    width = settings.TAIL * seen.revealed + 1e-30
-    improvement = width * np.logaddexp(0, lasting / width)
-    if with_novelty:
-        jump = settings.JUMP * max(view.scales.scale, math.sqrt(view.noise))
-        after_jump = np.clip(jump + lead, 0, jump) ** 2 / (2 * jump)
-        improvement += coverage.novelty(seen.points, seen.arms) * after_jump
-    gain = seen.clean**settings.CAUTION * improvement
-    cost = seen.risk - lead + settings.TRIAL_PRICE * view.std
-    pays = horizon * gain > cost
-    counted = np.where(pays, min(horizon, settings.PATIENCE), horizon)
-    order = np.lexsort((cost - counted * gain, ~pays))
-    return order, pays[order]
+@dataclass(frozen=True)
+class Acquisition:
+    """Judges points that were forecast against the incumbent."""
+
+    view: Forecaster
+    coverage: Coverage
+    change_price: float
+    horizon: float = 0.0
+    """For how many rounds a faster configuration would run."""
+    simplest: float = math.inf
+    """The recommendation's worth over the incumbent, if a simpler one is wanted."""
+
+    def ranked(self, seen: Forecast) -> tuple[Labels, Mask]:
+        """Order the points for a trial, and say of each place in that order whether it pays."""
+        width = settings.TAIL * seen.revealed + 1e-30
+        gain = seen.clean * self._improvement(seen, width)
+        cost = seen.risk - seen.lead + settings.TRIAL_PRICE * self.view.std
+        cost -= settings.PRUNING * seen.clean * self._simplification(seen, width)
+        pays = self.horizon * gain > cost
+        counted = np.where(pays, min(self.horizon, settings.PATIENCE), self.horizon)
+        order = np.lexsort((cost - counted * gain, ~pays))
+        return order, pays[order]
+
+    def _improvement(self, seen: Forecast, width: Array) -> Array:
+        """Return what a trial is expected to add to each later round."""
+        lead = seen.lead - self.change_price * seen.changes
+        # The risk that is left after an arm has run would be paid in every later round too.
+        lasting = lead - np.where(self.coverage.rounds(seen.arms) > 0, np.maximum(seen.risk, 0), 0)
+        jump = settings.JUMP * max(self.view.scales.scale, math.sqrt(self.view.noise))
+        after_jump = jump * np.exp(np.minimum(lead, 0) / jump)
+        unexpected = self.coverage.novelty(seen.points, seen.arms) * after_jump
+        improvement: Array = width * np.logaddexp(0, lasting / width) + unexpected
+        return improvement
+
+    def _simplification(self, seen: Forecast, width: Array) -> Array:
+        """Return what a trial is expected to save in the price of the recommendation's changes."""
+        saving = np.maximum(-self.change_price * seen.changes - self.simplest, 0)
+        margin = seen.worth(self.change_price) - self.simplest
+        expected: Array = saving * expit(margin / (settings.DOUBT * width))
+        return expected

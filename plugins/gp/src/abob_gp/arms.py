@@ -12,6 +12,8 @@ from abob_gp.encoding import Encoding, Ladder
 
 NEW = -1
 """Stands for the arm of a point that is not an arm yet."""
+_MOST_RUNGS = 5000
+"""Values are rounded to about three digits, so a finer ladder would have no more of them."""
 
 
 class ListedArms:
@@ -50,13 +52,13 @@ class OpenArms:
     def __init__(self, domain: Domain) -> None:
         self.domain, self.baseline, self._knobs = domain, domain.baseline, domain.space.knobs
         start = None if self.baseline is None else domain.space[self.baseline]
-        found = [_knob_ladder(knob, start) for knob in self._knobs]
+        self._fineness = _fineness(domain)
+        found = [_knob_ladder(knob, start, self._fineness) for knob in self._knobs]
         self._ladders = [ladder for ladder, _ in found]
         self.encoding = Encoding(self._ladders)
         self._values = [value for _, values in found for value in values]
-        self.numbers = np.where(self.encoding.ordered, np.array(self._values, object), 0).astype(
-            float
-        )
+        numbers = np.where(self.encoding.ordered, np.array(self._values, object), 0)
+        self.numbers: Array = numbers.astype(float)
         """The value on each ordered rung, and 0 on the others."""
         knobs = self.encoding.knobs.tolist()
         self._rungs = {(knobs[rung], _key(v)): rung for rung, v in enumerate(self._values)}
@@ -64,6 +66,11 @@ class OpenArms:
         self._arms: dict[bytes, int] = {}
         self.size = math.prod(map(float, self.encoding.sizes))
         """How many configurations there are."""
+
+    @property
+    def outdated(self) -> bool:
+        """Whether the run's step limit has come to need other ladders."""
+        return self._fineness != _fineness(self.domain)
 
     @property
     def points(self) -> Labels:
@@ -107,6 +114,12 @@ class OpenArms:
         return points
 
 
+def _fineness(domain: Domain) -> int:
+    """Return the steps in half a range. A step limit must leave room for two of them."""
+    needed = math.ceil(1 / (domain.max_step or 1))
+    return min(max(needed, settings.RUNGS), _MOST_RUNGS)
+
+
 def _key(value: Any) -> tuple[bool, Any]:
     """Tell True from 1."""
     return isinstance(value, bool), value
@@ -116,7 +129,7 @@ def _distinct(values: Iterable[Any]) -> list[Any]:
     return list({_key(value): value for value in values}.values())
 
 
-def _knob_ladder(knob: Knob, baseline: Config | None) -> tuple[Ladder, list[Any]]:
+def _knob_ladder(knob: Knob, baseline: Config | None, fineness: int) -> tuple[Ladder, list[Any]]:
     """Return a knob's ladder, and the value on each rung."""
     own = [] if baseline is None else [baseline[knob.name]]
     centre = float(np.nan_to_num(knob.shares(own), nan=0.5)[0]) if own else 0.5
@@ -128,7 +141,7 @@ def _knob_ladder(knob: Knob, baseline: Config | None) -> tuple[Ladder, list[Any]
     else:
         others = list(knob.special)
         inside = [v for v in own if knob.admits(v) and _key(v) not in map(_key, others)]
-        steps = np.linspace(-1, 1, 2 * settings.RUNGS + 1)
+        steps = np.linspace(-1, 1, 2 * fineness + 1)
         shares = np.append(centre + np.sign(steps) * np.abs(steps) ** (1 / power), (steps + 1) / 2)
         shares = np.unique(shares[(shares > 0) & (shares < 1)])
         scale = (np.log, np.exp) if knob.log else (np.asarray, np.asarray)

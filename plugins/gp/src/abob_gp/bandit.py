@@ -1,20 +1,17 @@
 """The learner, behind the protocols of a bandit."""
 
-import math
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import cache
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from abob_core import BanditContext, Decision, Domain, Feedback, Mask, State
-from abob_gp import settings
-from abob_gp.arms import ListedArms, OpenArms
-from abob_gp.cells import ARM, TASK, VALUE
-from abob_gp.constraints import failed
+from abob_gp.arms import Arms, ListedArms, OpenArms
+from abob_gp.attribution import shapley_shares
+from abob_gp.candidates import Candidates
 from abob_gp.forecast import Forecaster
-from abob_gp.recommendation import recommended, shapley_shares
+from abob_gp.recommendation import recommended
 from abob_gp.search import Search
 from abob_gp.surrogate import Surrogate
 from abob_gp.trust_region import TrustRegion
@@ -36,12 +33,14 @@ class GaussianProcessBandit:
 
     def __init__(self, context: BanditContext, domain: Domain | None = None) -> None:
         self._context = context
-        self._arms = ListedArms(context) if domain is None else OpenArms(domain)
-        self._region = TrustRegion(self._arms) if isinstance(self._arms, OpenArms) else None
-        self._surrogate = Surrogate(context, self._arms)
+        self._build(ListedArms(context) if domain is None else OpenArms(domain))
         self._pending: dict[int, int] = {}
         """How many trials of each arm are under way."""
         self._asked = 0
+
+    def _build(self, arms: Arms) -> None:
+        self._arms, self._surrogate = arms, Surrogate(self._context, arms)
+        self._region = TrustRegion(arms) if isinstance(arms, OpenArms) else None
 
     def growing(self, domain: Domain) -> "GaussianProcessBandit":
         """Search the whole space instead."""
@@ -49,19 +48,23 @@ class GaussianProcessBandit:
 
     def enter(self, workload: int) -> None:
         """Take the calls that follow to be about this workload."""
+        if isinstance(self._arms, OpenArms) and self._arms.outdated:
+            state = self.state()
+            self._build(OpenArms(self._arms.domain))
+            self.load(state)
         self._surrogate.present = workload
 
     def choose(self, allowed: Mask | None) -> Decision:
         """Pick an allowed arm, with the pending trials in view."""
         with _one_thread():
-            rng = self._context.rng
-            search = Search(self._surrogate, self._region, self._pending, allowed, rng)
-            return self.adopt(search.choose())
+            parts = self._surrogate, self._region, self._pending, allowed, self._context.rng
+            return self.adopt(Search(Candidates(*parts)).choose())
 
     def adopt(self, arm: int) -> Decision:
         """Return a decision for an arm, whoever chose it, and count it as pending."""
         self._pending[arm] = self._pending.pop(arm, 0) + 1
         self._asked += 1
+        self._surrogate.begin(arm)
         return Decision(arm, 1.0, memo=self._asked)
 
     def abandon(self, decision: Decision) -> None:
@@ -73,20 +76,9 @@ class GaussianProcessBandit:
     def learn(self, decision: Decision, feedback: Feedback) -> None:
         """Learn from the metric, from the guards' slack, and from whether the trial failed."""
         self.abandon(decision)
-        surrogate, arm = self._surrogate, decision.arm
         with _one_thread():
-            new = not surrogate.metric.rounds(surrogate.workload.task, arm)
-            surrogate.learn(arm, decision.memo, feedback)
-        self._widen([(arm, feedback)])
-        if self._region and new:
-            # A guard has a model of its own, so a breach says nothing of how many knobs may move.
-            self._region.adapt(failed(feedback) or self._ran_slowly(arm))
-
-    def _ran_slowly(self, arm: int) -> bool:
-        cells = self._surrogate.metric.cells
-        cells = cells[cells[:, TASK] == self._surrogate.workload.task]
-        own, usual = (cells[cells[:, ARM] == each, VALUE] for each in (arm, self._arms.baseline))
-        return bool(len(own) and len(usual) and own[-1] < np.mean(usual) + math.log(settings.HARM))
+            self._surrogate.learn(decision.arm, decision.memo, feedback)
+        self._widen([(decision.arm, feedback)])
 
     def _widen(self, rounds: Sequence[tuple[int, Feedback]]) -> None:
         for arm, feedback in rounds:
@@ -109,7 +101,7 @@ class GaussianProcessBandit:
         if self._surrogate.present not in self._surrogate.workloads:
             return None
         with _one_thread():
-            return recommended(Forecaster(self._surrogate, {}), allowed, self._arms.baseline)
+            return recommended(Forecaster(self._surrogate, {}), allowed, self._arms.baseline).arm
 
     def contributions(self, arm: int) -> Mapping[str, float]:
         """Share out an arm's gain over the baseline among its changed knobs."""

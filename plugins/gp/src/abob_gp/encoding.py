@@ -65,15 +65,13 @@ class Ladder:
         for rung in rungs[first:][: settings.RUNGS].tolist():
             if rung != self.baseline:
                 yield (settings.ROUGH_WEIGHT if rung < ordered else switch) * (rungs == rung)
-        if ordered and self.baseline is not None:
-            weight = settings.ROUGH_WEIGHT if self.baseline < ordered else 1.0
-            yield weight * (rungs != self.baseline)
+        if ordered and self.baseline is not None and self.baseline >= ordered:
+            yield 1.0 * (rungs != self.baseline)
 
     def curves(self) -> Iterator[Array]:
-        """Yield a line, a parabola and a kink. They find the top of a smooth hill in few trials."""
+        """Yield a line and a parabola. They find the top of a smooth hill in few trials."""
         if len(self.shares):
-            shapes = self.gaps, self.gaps**2, np.abs(self.gaps)
-            yield from (w * shape for w, shape in zip(settings.CURVE_WEIGHTS, shapes, strict=True))
+            yield from (settings.CURVE_WEIGHT * self.gaps**power for power in (1, 2))
 
     def moves(self) -> Array:
         """Return a row for each rung: its squared distance, its distance, and if it is a switch."""

@@ -46,8 +46,7 @@ class Scales:
 class Prior:
     """Maps parameters, which are 0 at the prior's median, to a kernel.
 
-    They are the logarithms of eight scalars, of each task's steepness, of each knob's weight, and
-    of the factors on that weight in the joint part and in the additive part.
+    They are the logarithms of eight scalars, of each task's steepness, and of each knob's weight.
     """
 
     def __init__(self, encoding: Encoding) -> None:
@@ -58,7 +57,6 @@ class Prior:
             *scalars, settings.DECAY, settings.NOISE, settings.STRETCH, settings.ADDITIVE,
             *[(1.0, settings.TASK_SPREAD)] * settings.TASKS,
             *[(1 / self._knobs, settings.KNOB_SPREAD)] * self._knobs,
-            *[(1.0, settings.PART_SPREAD)] * (2 * self._knobs),
             strict=True,
         )  # fmt: skip
         self._medians, self._spreads = np.array(medians), np.array(spreads)
@@ -71,7 +69,6 @@ class Prior:
         values, variance, small = self._medians * np.exp(logs), scales.unit**2, scales.scale**2
         joint, own, drift, drift_rounds, decay, noise, stretch, additive = values[:_SCALARS]
         knobs, steepness = values[self._of_knobs], values[self._of_tasks]
-        in_joint, in_additive = knobs * values[self._of_knobs.stop :].reshape(2, -1)
         noise = max(scales.grain**2 / 6, settings.LEAST_NOISE * variance) + noise * small
         return Kernel(
             joint=joint * variance,
@@ -81,8 +78,8 @@ class Prior:
             drift_rounds=drift_rounds,
             decay=decay,
             noise=noise,
-            stretch=stretch * in_joint[self._joint],
-            additive=additive * variance * in_additive[self._additive],
+            stretch=stretch * knobs[self._joint],
+            additive=additive * variance * knobs[self._additive],
             tasks=correlations * np.outer(steepness, steepness),
         )
 
@@ -104,14 +101,9 @@ class Prior:
         additive = np.bincount(self._additive, by.additive, self._knobs)
         scalars = by.joint, by.own * own, by.drift, by.drift_rounds, by.decay
         of_noise = noise * (by.noise + settings.OWN_FLOOR * by.own + by.drift / kernel.noise)
-        parts = [*scalars, of_noise, joint.sum(), additive.sum()], by.tasks, joint + additive
-        scores, tails = logs / self._spreads, settings.KNOB_TAILS
-        penalties, pulls = scores**2 / 2, scores.copy()
-        heavy = scores[self._of_knobs]
-        penalties[self._of_knobs] = (tails + 1) / 2 * np.log1p(heavy**2 / tails)
-        pulls[self._of_knobs] = (tails + 1) * heavy / (tails + heavy**2)
-        slopes = np.concatenate([*parts, joint, additive])
-        return value + penalties.sum(), slopes + pulls / self._spreads
+        slopes = [*scalars, of_noise, joint.sum(), additive.sum(), *by.tasks, *(joint + additive)]
+        scores = logs / self._spreads
+        return value + scores @ scores / 2, slopes + scores / self._spreads
 
     def fit(self, logs: Array, data: Sample, scales: Scales, correlations: Array) -> Array:
         """Take a few steps from `logs` toward the most probable parameters."""

@@ -69,31 +69,15 @@ class Forecaster:
         errors = self.noise / cells[:, COUNT] * belief.posterior.coefficients()
         return tasks, arms, belief.levels.modelled(cells[:, VALUE], tasks) - errors
 
-    def change_price(self, final: bool) -> float:
-        """Return the price of `Forecast.changes`, in the recommendation or while searching."""
-        tasks, arms, fitted = self._fitted
-        own = tasks == self._task
-        usual = fitted[own & (arms == self._arms.baseline)]
-        gain = max(fitted[own].max() - usual.mean(), 0.0) if len(usual) else 0.0
-        least, most = settings.GAIN_SHARES
-        size = min(max(self.std, least * gain), most * gain)
-        factor = settings.FINAL_PRICE if final else settings.CHANGE_PRICE
-        return factor * float(max(size, settings.LEAST_PRICE * self.std))
-
-    def best_known(self, allowed: Mask | None, price: float, anywhere: bool = False) -> Labels:
-        """Return the allowed arms that were measured, roughly the best first.
+    def best_known(self, allowed: Mask | None, anywhere: bool = False) -> Labels:
+        """Return the allowed arms that were measured, roughly the fastest first.
 
         They are those of the present task, or with `anywhere` of every task that is in view.
         """
         tasks, arms, fitted = self._fitted
-        fitted = fitted - price * self._changes(self._arms.points[arms])
         kept = ((tasks == self._task) | anywhere) & (True if allowed is None else allowed[arms])
         ranked = arms[kept][np.argsort(-fitted[kept], kind="stable")]
         return np.array(list(dict.fromkeys(ranked.tolist())), dtype=np.intp)
-
-    def _changes(self, points: Labels) -> Array:
-        logs: Array = np.log1p(self._arms.encoding.changes(points))
-        return logs
 
     def forecast(self, points: Labels, arms: Labels, reference: int | None) -> Forecast:
         """Compare some points with a reference arm, or with none, with the origin."""
@@ -111,7 +95,7 @@ class Forecaster:
         # Where much is to be gained, a breach is more tempting, so its price grows with the unit.
         harm = (1 - clean) * self.scales.unit + clean * slow * self.scales.scale
         risk = settings.HARM_PRICE * (harm - harm[0])
-        changes, stds = self._changes(both), np.sqrt(apart)
+        changes, stds = np.log1p(encoding.changes(both)), np.sqrt(apart)
         revealed = np.abs(variance - covariance[0]) / np.sqrt(variance + self.noise)
         columns = lead, stds[0], gain, stds[1], revealed, clean, risk, changes - changes[0]
         return Forecast(points, arms, *(column[2:] for column in columns))

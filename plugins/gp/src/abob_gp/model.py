@@ -64,6 +64,11 @@ class Model:
             wanted = settings.REFIT * max(own, len(self.cells) / settings.TASKS)
             self.refresh(task, now, fit=may_fit and self._unfitted >= wanted)
 
+    def forget(self, task: int, arm: int, now: int) -> None:
+        """Drop an arm's rounds."""
+        others = (self.cells[:, ARM] != arm) | (self.cells[:, TASK] != task)
+        self.replace(self.cells[others], task, now, fit=False)
+
     def replace(self, cells: Array, task: int, now: int, fit: bool = True) -> None:
         """Go by other cells."""
         self.cells = cells

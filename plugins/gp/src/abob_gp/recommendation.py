@@ -1,66 +1,56 @@
-"""Which measured arm is best, and what each of its changes is worth.
+"""Which measured arm is best.
 
 An arm's *worth* is its expected value, less a price for the harm that it may do, and less a price
-for its changes. The incumbent and the recommendation differ only in the proof that they need.
+for its changes. One rule picks the incumbent and the recommendation. The recommendation bears a
+higher price for its changes, and needs proof that the baseline is beaten.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from abob_core import Array, Labels, Mask
+from abob_core import Mask
 from abob_gp import settings
-from abob_gp.arms import NEW
-from abob_gp.forecast import Forecaster
+from abob_gp.forecast import Forecast, Forecaster
 
 _CONTENDERS = 24
-"""The worth is worked out in full for so many of the best arms."""
-_ORDERS = 16
-"""Random orders for the Shapley value. Each is also taken backwards, which is exact for pairs."""
+"""The incumbent is chosen among so many of the fastest arms."""
 
 
-def best(
-    view: Forecaster, allowed: Mask | None, price: float, holder: int | None = None
-) -> int | None:
-    """Return the arm of most worth. If it does not clearly beat the `holder`, that one stays."""
-    known = view.best_known(allowed, price)
-    if not len(known):
-        return None
-    holder = holder if holder in known else None
-    seen = view.of_arms(known[:_CONTENDERS], int(known[0]) if holder is None else holder)
-    if holder is None:
-        return int(seen.arms[seen.worth(price).argmax()])
-    margins = seen.worth(price) - settings.TENURE * seen.lead_std
-    return int(seen.arms[margins.argmax()]) if margins.max() > 0 else holder
+class Winner(NamedTuple):
+    """The arm of most worth, and the price of changes at which it is that."""
+
+    arm: int | None
+    price: float = 0.0
 
 
-def recommended(view: Forecaster, allowed: Mask | None, baseline: int | None) -> int | None:
-    """Return the arm of most worth, or the baseline unless some arm is shown to beat it."""
-    price = view.change_price(final=True)
+def incumbent(view: Forecaster, allowed: Mask | None, holder: int | None) -> Winner:
+    """Return the arm that trials start from. The `holder` stays, unless it is clearly beaten."""
+    if not len(known := view.best_known(allowed)):
+        return Winner(None)
+    holder = holder if holder is not None and holder in known else int(known[0])
+    seen = view.of_arms(np.append(holder, known[:_CONTENDERS]), holder)
+    return _winner(view, seen, settings.SEARCH_SHARE)
+
+
+def recommended(view: Forecaster, allowed: Mask | None, baseline: int | None) -> Winner:
+    """Return the arm to keep. That is the baseline, unless some arm is shown to beat it."""
+    if not len(known := view.best_known(allowed)):
+        return Winner(None)
     if baseline is None or (allowed is not None and not allowed[baseline]):
-        return best(view, allowed, price)
-    if not len(known := view.best_known(allowed, price)):
-        return None
+        return _winner(view, view.of_arms(known, incumbent(view, allowed, None).arm), 1.0)
     seen = view.of_arms(known, baseline)
-    scores = (seen.gain - seen.risk) / (seen.gain_std + 1e-300)
-    if not (scores[known != baseline] > settings.PROOF).any():
-        return baseline
-    # A lean arm has few rounds of its own, so it needs only to be likely to share the gain.
-    return int(known[np.where(scores > 1, seen.worth(price), -np.inf).argmax()])
+    scores = (known != baseline) * (seen.lead - seen.risk) / (seen.lead_std + 1e-300)
+    # A lean arm has few rounds of its own, so it needs only to be likely to share in the gain.
+    winner = _winner(view, seen, 1.0, among=scores > 1)
+    return winner if scores.max() > settings.PROOF else winner._replace(arm=baseline)
 
 
-def path(start: Labels, end: Labels, knobs: Labels) -> Labels:
-    """Return the points from `start` on, as one after another of `knobs` takes its `end` value."""
-    points = np.tile(start, (len(knobs) + 1, 1))
-    done = np.tri(len(knobs) + 1, len(knobs), -1, dtype=bool)
-    points[:, knobs] = np.where(done, end[knobs], start[knobs])
-    return points
-
-
-def shapley_shares(view: Forecaster, origin: Labels, point: Labels) -> Array:
-    """Return each knob's share of a point's gain over the origin, or zeros if it has no gain."""
-    knobs, gains = np.flatnonzero(point != origin), np.zeros(len(point))
-    rng = np.random.default_rng(0)
-    for _ in range(_ORDERS):
-        for order in (forwards := rng.permutation(knobs), forwards[::-1]):
-            seen = view.forecast(path(origin, point, order), np.full(len(order) + 1, NEW), None)
-            gains[order] += np.diff(seen.gain)
-    return gains / gains.sum() if gains.sum() > 0 else 0 * gains
+def _winner(
+    view: Forecaster, seen: Forecast, price_share: float, among: Mask | bool = True
+) -> Winner:
+    """Return the arm whose worth over the reference is highest, less a margin for its doubt."""
+    noticeable = max(settings.CHANGE_PRICE * view.std, settings.LEAST_PRICE * view.scales.scale)
+    price = price_share * min(noticeable, settings.GAIN_SHARE * max(float(seen.gain.max()), 0.0))
+    margins = np.where(among, seen.worth(price) - settings.TENURE * seen.lead_std, -np.inf)
+    return Winner(int(seen.arms[margins.argmax()]), price)

@@ -7,7 +7,7 @@ Values are warped, so that 0.01 is about 1%. The *scale* is a difference that ma
 # How a knob is seen
 
 RUNGS = 100
-"""A range is cut into this many steps. Finer ones could not be told apart by noisy rounds."""
+"""Half a range is cut into this many steps. Finer ones could not be told apart by noisy rounds."""
 SHORT_LIST = 24
 """A knob with no more values than this may act in no order, as when only powers of two are fast."""
 MAGNIFICATION = 0.55
@@ -15,13 +15,11 @@ MAGNIFICATION = 0.55
 guess, and often far too wide: 3 threads against 4 may matter more than 40 against 50."""
 RAMPS = 4
 """The ramps in a whole range. They set the finest shape of a knob's effect; more only cost time."""
-RAMP_WEIGHT = 1.2
-"""Makes a usual move along a range count about as much as the flip of a switch."""
+RAMP_WEIGHT, CURVE_WEIGHT = 1.2, 2.0
+"""These make a usual move along a range count about as much as the flip of a switch, in the joint
+part of the kernel and in its additive part."""
 ROUGH_WEIGHT = 0.2
-"""The weight of what a value does out of order. The baseline's may be special, as 0 often is."""
-CURVE_WEIGHTS = (2.0, 2.0, 1.2)
-"""The weights of a knob's line, its parabola, and its kink at the baseline. Without the kink, a
-cliff on one side would speak against the other side too."""
+"""The weight of what a value of a short list does out of order."""
 SHARED_WEIGHTS = (2.0, 0.8, 0.7)
 """The weights of what all knobs share: the effect of squared moves, of moves, and of switches. From
 a good baseline most moves hurt, and from a poor one most help. A few trials show which."""
@@ -31,7 +29,7 @@ a good baseline most moves hurt, and from a poor one most help. A few trials sho
 SCALE, FLAT = 0.15, 0.02
 """The scale is 15%. A metric whose whole span is under 2%, such as an availability, sits on an
 offset, so its scale is 15% of that span."""
-BAND = 2.0
+BAND = 1.5
 """Values within so many scales of the good arms and of the baseline are not compressed."""
 SPREADS = 2.0
 """The unit in spreads of the measured arms, which crowd around the best. It is at least the scale,
@@ -41,12 +39,11 @@ or it would shrink on a plateau, and the search would stall there."""
 
 JOINT = (6.0, 0.7)
 """The variance of the part in which knobs interact, in squared units. Far points differ by much."""
-STRETCH = (5.0, 0.3)
-"""The weights of all knobs in a squared distance, added up. It is held close to its median, or a
-few dull trials would talk the search into stopping."""
+STRETCH = (4.0, 1.0)
+"""The weights of all knobs in a squared distance, added up: about four moves make a new point."""
 ADDITIVE = (2.5, 1.5)
 """The variances of all knobs' own effects, added up. Whether they add up is left to the data."""
-OWN = (0.008, 0.85)
+OWN = (0.02, 1.2)
 """The variance of what an arm shares with no other."""
 OWN_FLOOR = 0.1
 """That variance is at least this share of the noise. One good arm among equals does not show in
@@ -62,18 +59,13 @@ DRIFT, DRIFT_ROUNDS = (0.2, 2.0), (25.0, 1.0)
 lasts. Without this term, whatever ran in a good spell would take the credit for it."""
 DECAY = (2e-5, 2.0)
 """The rate per round at which the knobs' effects change: hardly at all, unless the data insist."""
-KNOB_SPREAD, KNOB_TAILS = 1.2, 2.0
-"""The scale and the degrees of freedom of a Student's law for the logarithm of a knob's weight. Its
-heavy tails let a few knobs matter far more than the rest."""
-PART_SPREAD = 0.7
-"""Lets a knob weigh differently in the joint and the additive part, since some act only alone."""
+KNOB_SPREAD = 2.2
+"""The standard deviation of the logarithm of a knob's weight. A few matter far more than most."""
 TASK_SPREAD = 0.5
 """The standard deviation of the logarithm of a workload's steepness."""
 LIKENESS = {0.0: 0.11, 0.6: 0.28, 0.9: 0.28, 0.99: 0.33}
 """The correlations that a workload may have with an earlier one, with their prior chances. The
 workloads of one system are mostly alike, and they often return."""
-TEMPER = 0.5
-"""Their likelihoods are raised to this power, since the kernel is never quite right."""
 
 # Guards and failures
 
@@ -99,7 +91,9 @@ WINDOW = 64
 """The rounds that the test looks at. The smallest shift that it sees is 0.6 standard deviations."""
 FEWEST_REPEATS = 8
 """With fewer repeats, the noise is too unsure for that test."""
-WATCH = 60
+EXCURSION = 10
+"""After so many trials in a row the incumbent runs again, which gives the test its repeats."""
+WATCH = 40
 """After so many calm rounds another arm runs, in case a change has left the incumbent as it was."""
 
 # The acquisition
@@ -112,63 +106,59 @@ first, and what they teach may spare the expensive ones."""
 TAIL = 0.7
 """The scale of the logistic law of an improvement, in standard deviations. It is a little wide,
 since the model is too sure of what it has not tried."""
-JUMP = 4.0
-"""The largest jump in the metric, in scales, that may hide where the model expects none."""
-NOVELTY, RESOLUTION = 2.5, 0.15
+JUMP = 2.0
+"""The mean size, in scales, of a jump in the metric that hides where the model expects none."""
+NOVELTY, RESOLUTION = 3.5, 0.25
 """The weight of such a jump among a knob's untried values. The model alone would expect a plateau
-to go on. A gap that is narrower than `RESOLUTION` of a range is less likely to hide one."""
-CURIOSITY = 3.0
+to go on. Within `RESOLUTION` of a range from a value that has run, a jump is less likely."""
+CURIOSITY = 2.0
 """The same for whole configurations. It matters only in a small space, which it has tried in full,
 so that two switches which help only together are found."""
-CAUTION = 1.5
-"""A trial's gain is multiplied by its chance of running cleanly, to this power. The points that
-promise the most tend to be those that breach a guard, so 1 would be too bold."""
 HARM = 0.8
 """A round does harm if it fails, breaches a guard, or runs below this share of the baseline."""
-HARM_PRICE = 4.5
+HARM_PRICE = 5.0
 """What such a round costs on top of what it loses: in scales if it is slow, or else in units."""
 TRIAL_PRICE = 0.5
-"""What any trial costs, in standard deviations of a round. It stops trials that teach nothing."""
+"""What any trial costs, in standard deviations of a round. Without it, a live system would be
+changed in every round for next to nothing."""
 
 # Few changes
 
-CHANGE_PRICE, FINAL_PRICE = 0.5, 1.4
-"""The price of log(1 + changed knobs), in standard deviations of a round, while searching and in
-the recommendation. The first is lower, so that small gains can add up."""
-GAIN_SHARES, LEAST_PRICE = (0.07, 0.3), 0.35
-"""That standard deviation is kept between these shares of the gain, so that a small gain is not
-priced away, and a large one carries no idle changes. At least `LEAST_PRICE` of it always stays."""
-TRIAL_SHARE = 0.3
-"""The share of that price that a trial bears. In full, it would keep new knobs from being tried."""
+CHANGE_PRICE, LEAST_PRICE = 1.4, 0.2
+"""The price of log(1 + changed knobs), in standard deviations of a round: luck must not pay for a
+change. Where there is little noise it is the second figure, in scales."""
+GAIN_SHARE = 0.3
+"""But it is at most this share of the best gain, so that a small gain is not priced away."""
+SEARCH_SHARE = 0.15
+"""The share of that price that the incumbent bears. In full, small gains could not add up."""
 SETTLED = 300
-"""From this round on all prices fall as 1/√t, since smaller gains can then be told apart."""
+"""From this round on, prices that rest on the noise fall as 1/√t: more can then be told apart."""
 TENURE = 0.5
-"""The incumbent gives way only to a lead of so many standard deviations. Each lucky trial would
-otherwise bring its idle changes along."""
+"""An arm gives way only to a lead of so many standard deviations. Each lucky trial would otherwise
+bring its idle changes along."""
 PROOF = 3.0
 """Some arm must beat the baseline by so many standard deviations. Of many, one always does by 2."""
-PRUNING_HORIZON = 800.0
-"""The horizon for undoing changes. The model doubts that many can go at once, so it is long."""
-EXCURSION = 10
-"""After so many trials in a row, a round repeats or simplifies the best configuration."""
-CLOSING = 0.09
-"""This last share of a run does only that, to settle the recommendation."""
+PRUNING = 30.0
+"""The price that a simpler recommendation would save is counted over so many rounds."""
+DOUBT = 4.0
+"""Widens the law of a pruned configuration's lead. Where changes have always run together, the
+model shares their gain among them, though on a real system it mostly comes from one or two."""
+CLOSING, CLOSING_SHARE = 24, 0.2
+"""The last so many rounds of a run only prune, but no more than this share of a workload's."""
 
 # The trust region and the candidates
 
-STRIDE = 0.3
-"""A trial goes twice as far from the baseline as has run cleanly, plus this share of the range."""
+STRIDE = 1 / 3
+"""A trial goes at most this share of a range beyond the values that have run cleanly."""
 CUT = 1 / 3
 """Nor does it cut a positive number to less than this share of the lowest that has run cleanly. On
 a wide range one stride could otherwise take a heap from 256 MB to next to nothing."""
-FIRST_MOVES, FEWEST_MOVES, MOST_MOVES = 3.0, 2.0, 0.25
-"""A trial moves 3 knobs at first, and at least 2, since some help only in pairs. It may come to
-move a quarter of the knobs more. With few moves, a cliff is easily pinned on one of them."""
-GROWTH, SHRINKAGE = 1.15, 0.7
-"""The factors on that number after a harmless new arm, and after a harmful one."""
-NUDGES, EDGES, RETURNS = 0.3, 0.2, 0.1
-"""The shares of moves that are a small step, go to the edge of the trust region, or go back to the
-baseline. The rest are uniform draws."""
+MOVES, MOVE_SHARE = 4, 0.3
+"""A trial moves so many knobs, and one more for each clean round, up to this share of them more.
+With few moves, a cliff is easily pinned on one. With more, idle knobs are ruled out sooner."""
+NUDGES, EDGES, RETURNS = 0.3, 0.15, 0.1
+"""The shares of moves that are a small step, go to the edge of the trust region and so widen it, or
+go back to the baseline. The rest are uniform draws."""
 NUDGE = 0.25
 """A small step is at most this share of the range: about one ramp."""
 BATCH, GENERATIONS, PARENTS = 96, 2, 8

@@ -1,41 +1,40 @@
-"""How far a round lies from what was expected, and which arm can tell why."""
+"""How far a round lies from what was expected."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from abob_gp import settings
-from abob_gp.cells import ARM, COUNT, TASK, VALUE
+from abob_gp.cells import ARM, TASK, VALUE
 from abob_gp.model import Model
 from abob_gp.workload import Workload
 
 
-def surprise_of(
-    model: Model, workload: Workload, arm: int, value: float, now: int
-) -> tuple[float, float]:
-    """Return a value's distance from the prediction in standard deviations, and its clipped form.
+class Surprise(NamedTuple):
+    """Distances are in standard deviations, and positive for a round that was better."""
 
-    That is the value which lies `settings.CLIP` standard deviations out, in the same direction.
-    """
+    size: float
+    """From the prediction."""
+    step: float
+    """From the arm's latest rounds, or 0 for a new arm."""
+    clipped: float
+    """The value that lies `settings.CLIP` from the prediction, in the same direction."""
+
+
+def surprise_of(model: Model, workload: Workload, arm: int, value: float, now: int) -> Surprise:
+    """Compare an arm's new value with what the model expected of it."""
     task, belief = workload.task, model.belief(workload.task)
     if not len(cells := model.cells[model.cells[:, TASK] == task]):
-        return 0.0, value
+        return Surprise(0.0, 0.0, value)
     inputs = model.inputs(np.array([arm]), np.array([task]), np.array([now]))
     (mean,), (variance,), _ = belief.posterior.predict(inputs)
     kernel = belief.posterior.kernel
     std = math.sqrt(variance + (noise := workload.detector.noise(kernel.noise)))
-    surprise = float(belief.levels.modelled(np.array([value]), task)[0] - mean) / std
+    size = float(belief.levels.modelled(np.array([value]), task)[0] - mean) / std
+    own = cells[cells[:, ARM] == arm, VALUE]
+    step = float(value - own[-1]) / math.sqrt(2 * (noise + kernel.drift)) if len(own) else 0.0
     # The model compresses far values, which could hide a wild repeat. Its raw step shows that.
-    if len(own := cells[cells[:, ARM] == arm, VALUE]):
-        step = float(value - own[-1]) / math.sqrt(2 * (noise + kernel.drift))
-        surprise = step if abs(step) > max(abs(surprise), 2 * settings.CLIP) else surprise
-    return surprise, belief.levels.raw(mean + math.copysign(settings.CLIP * std, surprise), task)
-
-
-def witness(model: Model, task: int) -> list[int]:
-    """Return the best of the arms that have run more than once, if any. It would show a change."""
-    cells = model.cells[model.cells[:, TASK] == task]
-    arms, places = np.unique(cells[:, ARM].astype(np.intp), return_inverse=True)
-    counts = np.bincount(places, cells[:, COUNT])
-    means = np.bincount(places, cells[:, COUNT] * cells[:, VALUE]) / counts
-    return [int(arm) for arm in arms[counts > 1][np.argsort(-means[counts > 1])[:1]]]
+    size = step if abs(step) > max(abs(size), 2 * settings.CLIP) else size
+    clipped = belief.levels.raw(mean + math.copysign(settings.CLIP * std, size), task)
+    return Surprise(size, step, clipped)

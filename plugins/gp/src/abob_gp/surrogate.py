@@ -9,11 +9,11 @@ import numpy as np
 from abob_core import BanditContext, Feedback, State
 from abob_gp import settings
 from abob_gp.arms import Arms
-from abob_gp.cells import ARM, SQUARES, TASK, TIME, VALUE, table
+from abob_gp.cells import SQUARES, TASK, TIME, VALUE, table
 from abob_gp.changes import Detector, Reading
 from abob_gp.constraints import Constraints
 from abob_gp.model import Model
-from abob_gp.surprises import surprise_of, witness
+from abob_gp.surprises import surprise_of
 from abob_gp.warp import Warp
 from abob_gp.workload import Workload
 
@@ -38,16 +38,14 @@ class Surrogate:
         self._warp = Warp(1.0 if context.direction == "maximize" else -1.0)
         self.workloads: dict[int, Workload] = {}
         self.present = self.now = 0
-        nearest = [] if context.baseline is None else [context.baseline]
-        # The baseline runs twice: once for its level, and once for the noise.
-        self._opening = nearest if arms.baseline is None else [arms.baseline] * 2
+        self.start = context.baseline if arms.baseline is None else arms.baseline
+        """The baseline's arm, or in a list the nearest to it."""
 
     @property
     def workload(self) -> Workload:
         """The present workload, which is made when it is first needed."""
         if self.present not in self.workloads:
-            checks = self._opening[: 1 if self.now else None]
-            self.workloads[self.present] = Workload(task := self._free_task(), checks=checks)
+            self.workloads[self.present] = Workload(task := self._free_task())
             self.metric.refresh(task, self.now, fit=False)
         return self.workloads[self.present]
 
@@ -66,13 +64,15 @@ class Surrogate:
         self.metric.cells = cells[cells[:, TASK] != task]
         return task
 
+    def begin(self, arm: int) -> None:
+        """Note that a round has been asked for."""
+        self.workload.begun |= arm == self.start
+
     def learn(self, arm: int, ticket: int, feedback: Feedback) -> None:
         """Take in a round. Its metric is dropped if it was asked for before the last change."""
         workload, value = self.workload, _measured(feedback)
         self.now, workload.age = self.now + 1, workload.age + 1
         workload.calm *= feedback.value is not None
-        if arm in workload.checks:
-            workload.checks.remove(arm)
         self.constraints.add(self.constraint_task, arm, self.now, feedback)
         if value is not None and ticket >= workload.first_ticket:
             self._widen_warp([value])
@@ -81,31 +81,26 @@ class Surrogate:
     def _take(self, workload: Workload, arm: int, ticket: int, value: float) -> None:
         """Add a value to the model, unless it is an outlier or shows a change of workload."""
         model, task, detector = self.metric, workload.task, workload.detector
-        surprise, clipped = surprise_of(model, workload, arm, value, self.now)
-        odd, rounds = abs(surprise) > settings.CLIP, model.rounds(task, arm)
-        # An arm that looked good once may owe that to an outlier. Its new round replaces the old.
-        doubted = rounds == 1 and surprise < -settings.CLIP
-        known = bool(rounds and not doubted)
-        detector.add(Reading(self.now, ticket, arm, value, surprise, known))
-        model.grain = detector.grain
-        if odd:
-            workload.checks = [arm] if known else witness(model, task) + [arm] * bool(rounds)
-        if known and (readings := detector.change()):
+        surprise = surprise_of(model, workload, arm, value, self.now)
+        rounds = model.rounds(task, arm)
+        detector.add(Reading(self.now, ticket, arm, value, surprise.size, known=rounds > 0))
+        model.grain, workload.surprised = detector.grain, abs(surprise.size) > settings.CLIP
+        if rounds and (readings := detector.change()):
             self._split(workload, readings)
-        elif doubted:
-            others = model.cells[(model.cells[:, ARM] != arm) | (model.cells[:, TASK] != task)]
-            cells = np.vstack([others, [task, arm, self.now, 1, value, 0]])
-            model.replace(cells, task, self.now, fit=False)
-        else:
-            # A new arm may well be far better than expected. If so it runs again, and shows it.
-            taken = clipped if odd and (known or surprise < 0) else value
-            model.add(task, arm, self.now, taken, may_fit=not detector.is_alert)
+            return
+        # A new arm may be far from what was expected. But of two rounds that disagree, one is an
+        # outlier: the higher one, or the new one if there have been several.
+        if rounds == 1 and surprise.step < -settings.CLIP:
+            model.forget(task, arm, self.now)
+        elif rounds and workload.surprised:
+            value = surprise.clipped
+        model.add(task, arm, self.now, value, may_fit=not detector.is_alert)
 
     def _split(self, old: Workload, readings: Sequence[Reading]) -> None:
         """Start a new task with the readings since a change."""
         task, first = self._free_task(), min(reading.ticket for reading in readings)
-        checks = [] if self.arms.baseline is None else [self.arms.baseline]
-        self.workloads[self.present] = Workload(task, first, old.detector, checks, len(readings))
+        begun = self.arms.baseline is None
+        self.workloads[self.present] = Workload(task, first, old.detector, begun, len(readings))
         cells = self.metric.cells
         cells = cells[(cells[:, TASK] != old.task) | (cells[:, TIME] < readings[0].time)]
         new = table([[task, own.arm, own.time, 1, own.value, 0] for own in readings])

@@ -41,7 +41,7 @@ def related(kernel: Kernel, data: Sample, correlations: Array, task: int) -> Arr
             factor = drift + likeness * tie
             cost = normal_cost(own - factor.T @ factor, data.values[new] - whitened @ factor)[0]
             rows.append(likeness * correlations[other])
-            scores.append(np.log(chance) - settings.TEMPER * cost)
+            scores.append(np.log(chance) - cost)
     weights = np.exp(np.array(scores) - max(scores))
     judged = correlations.copy()
     judged[task] = judged[:, task] = weights @ np.array(rows) / weights.sum()

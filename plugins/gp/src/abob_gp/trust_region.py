@@ -28,24 +28,20 @@ class TrustRegion:
         self._last = encoding.first + np.maximum(encoding.lengths - 1, 0)
         self._centre = encoding.nearest(self._knobs, np.zeros(len(self._knobs)))
         ends = [self._centre] * 2 if encoding.anchored else [encoding.first, self._last]
-        self._clean = np.array(ends)
+        self._clean: Labels = np.array(ends)
         """The lowest and the highest rung of each knob that have run cleanly."""
-        self._moves = settings.FIRST_MOVES
+        self._rounds = 0
+        """How many rounds have run cleanly."""
 
     def widen(self, point: Labels) -> None:
         """Note that a point has run cleanly."""
         self._clean = np.sort([*self._clean, self._placed(point)], axis=0)[::2]
-
-    def adapt(self, harmful: bool) -> None:
-        """Take in how the trial of a new arm went."""
-        most = settings.FIRST_MOVES + 1 + settings.MOST_MOVES * len(self._knobs)
-        moves = self._moves * (settings.SHRINKAGE if harmful else settings.GROWTH)
-        self._moves = min(max(moves, settings.FEWEST_MOVES), most)
+        self._rounds += 1
 
     def around(self, start: Labels) -> Bounds:
         """Return the bounds for a trial that starts from a point which has run cleanly."""
         encoding, limits = self._encoding, self.step_limits(start)
-        reach = 2 * encoding.positions[self._clean] + [[-settings.STRIDE], [settings.STRIDE]]
+        reach = encoding.positions[self._clean] + [[-settings.STRIDE], [settings.STRIDE]]
         # A range that reaches down to 0 has no natural ratios, so it may be cut by any.
         least = self._numbers[self._clean[0]] * settings.CUT * (self._numbers[encoding.first] > 0)
         cut = (self._numbers > 0) & (self._numbers < least[encoding.knobs])
@@ -55,7 +51,8 @@ class TrustRegion:
         low = np.minimum(low, self._clean[0] - 1)
         high = np.maximum(encoding.nearest(self._knobs, reach[1]), self._clean[1] + 1)
         low, high = np.clip([low, high], limits.low, limits.high)
-        return Bounds(low, high, min(round(self._moves), limits.moves))
+        more = min(self._rounds, round(settings.MOVE_SHARE * len(start)))
+        return Bounds(low, high, min(settings.MOVES + more, limits.moves))
 
     def step_limits(self, start: Labels) -> Bounds:
         """Return the user's own bounds on a step from a point."""
@@ -73,9 +70,10 @@ class TrustRegion:
         return np.where(self._encoding.ordered[point], point, self._centre)
 
     def state(self) -> State:
-        """Return what has run cleanly, and how many knobs a trial may move."""
-        return {"clean": self._clean.tolist(), "moves": self._moves}
+        """Return what has run cleanly."""
+        return {"clean": self._encoding.positions[self._clean].tolist(), "rounds": self._rounds}
 
     def load(self, state: State) -> None:
         """Go on from `state`."""
-        self._clean, self._moves = np.reshape(state["clean"], (2, -1)), state["moves"]
+        self._clean = self._encoding.nearest(self._knobs, np.array(state["clean"]))
+        self._rounds = state["rounds"]

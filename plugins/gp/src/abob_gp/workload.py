@@ -14,8 +14,8 @@ class Workload:
     first_ticket: int = 0
     """Decisions with lower numbers were made before the last change."""
     detector: Detector = field(default_factory=Detector)
-    checks: list[int] = field(default_factory=list)
-    """Arms to measure at once: the baseline at the start, or one that was a surprise."""
+    begun: bool = False
+    """Whether the baseline has been asked for. All else is measured against it, so it is first."""
     age: int = 0
     """The rounds that it has had."""
     incumbent: int | None = None
@@ -26,6 +26,8 @@ class Workload:
     """The latest decisions in a row that were trials."""
     calm: int = 0
     """The latest decisions in a row in which no trial paid."""
+    surprised: bool = False
+    """Whether the last round was a surprise, which the incumbent has yet to answer."""
 
     def state(self) -> State:
         """Return it as plain data."""
@@ -39,4 +41,4 @@ class Workload:
         own = state["detector"]
         readings = [Reading(*reading) for reading in own["readings"]]
         detector = Detector(readings, list(own["squares"]), own["grain"])
-        return replace(cls(**state), detector=detector, checks=list(state["checks"]))
+        return replace(cls(**state), detector=detector)

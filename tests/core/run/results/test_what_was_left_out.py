@@ -4,7 +4,7 @@ import pytest
 
 from abob_core import Choice, Float, Int, Space, read_result, tune
 from abob_core.driving import print_result
-from abob_core.space.sampling import untried
+from abob_core.run.results.untried import untried
 
 
 def run(knobs, baseline, measure, **job):
@@ -50,8 +50,22 @@ def test_a_run_that_tried_everything_says_nothing_of_it(capsys):
 
 def test_the_baseline_as_the_best_does_not_hide_a_faster_clean_configuration(capsys):
     """One round that is 8% faster proves nothing, but the user is told of it."""
-    speeds = iter([1.0, 1.0, 1.08])
-    result = run([Int("n", 1, 2)], {"n": 1}, lambda _: {"speed": next(speeds)}, steps=3)
+    job = {"steps": 3, "baseline_share": 0}
+    result = run([Int("n", 1, 2)], {"n": 1}, lambda c: {"speed": 0.92 + 0.08 * c["n"]}, **job)
     assert result.keep_baseline
-    assert (result.passed_over.config, result.passed_over.value) == ({"n": 2}, 1.08)
-    assert "it kept the guards, but showed no clear lead" in summary(result, capsys)
+    assert (result.unproven.config, result.unproven.value) == ({"n": 2}, pytest.approx(1.08))
+    assert "was 1.08: n=2, as it showed no clear lead" in summary(result, capsys)
+    assert read_result(result.run_dir).unproven == result.unproven
+
+
+def test_nor_does_a_still_faster_one_that_breaks_a_guard(capsys):
+    def measure(config):
+        speed, size = {"slow": (1, 1), "fair": (1.08, 1), "rash": (3, 9)}[config["mode"]]
+        return {"speed": speed, "size": size}
+
+    knobs, job = [Choice("mode", ["slow", "fair", "rash"])], {"guards": ["size < 2"], "steps": 5}
+    result = run(knobs, {"mode": "slow"}, measure, **job)
+    assert result.keep_baseline
+    assert result.passed_over.config == {"mode": "rash"}
+    assert result.unproven.config == {"mode": "fair"}
+    assert summary(result, capsys).count("Passed over") == 2

@@ -10,7 +10,8 @@ import numpy as np
 from abob_core.plugin.learner_protocols import Direction
 from abob_core.space.values import Array, Labels
 
-_FEWEST_BASELINE_ROUNDS = 5
+FEWEST_BASELINE_ROUNDS = 5
+"""With fewer, nothing is said of what a run delivered."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def delivered_gain(
     """
     drawn, positive = chances > 0, (values > 0).all()
     usual, weights, values = values[drawn], 1 / chances[drawn], values[~drawn]
-    if (fewest := min(len(usual), len(values))) < _FEWEST_BASELINE_ROUNDS:
+    if min(len(usual), len(values)) < FEWEST_BASELINE_ROUNDS:
         return None
     index, weights = np.unique(arms[~drawn], return_inverse=True)[1], weights / weights.sum()
     with np.errstate(all="ignore"):
@@ -110,12 +111,14 @@ def delivered_gain(
         errors = (values - means[index]) * (level / means[index] if positive else 1.0)
         spread = max(usual.var(ddof=1), errors @ errors / max(1, len(values) - len(means)))
         own, theirs = float(values.var(ddof=1)) / len(values), float(spread * (weights @ weights))
+    # Rounds of unequal weight are worth fewer than their number.
+    freedom = max(min(1 / float(weights @ weights), len(values)) - 1, 1)
     # The baseline rounds are part of what the run delivered.
     share = len(values) / len(arms)
-    difference = [share * d for d in _interval(mean - level, own + theirs, fewest - 1)]
+    difference = [share * d for d in _interval(mean - level, own + theirs, freedom)]
     ratio = None
     if positive:
         variance = own / mean / mean + theirs / level / level
-        logarithms = _interval(math.log(mean) - math.log(level), variance, fewest - 1)
+        logarithms = _interval(math.log(mean) - math.log(level), variance, freedom)
         ratio = [1 - share + share * tuned for tuned in _exp(logarithms)]
     return _gain(difference, ratio, direction)

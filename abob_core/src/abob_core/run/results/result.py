@@ -12,16 +12,16 @@ from abob_core.learn.confirm.gain import Gain, delivered_gain
 from abob_core.learn.rounds import BASELINE, Record
 from abob_core.plugin.learner_protocols import Direction
 from abob_core.plugin.system_protocols import Regret
+from abob_core.run.results.untried import never_tried
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.record import read_record, read_rounds
 from abob_core.runlog.schema import STEPS
-from abob_core.space.sampling import untried
 from abob_core.space.values import Config, State
 
 
 @dataclass(frozen=True)
 class Excluded:
-    """A configuration that may not be recommended."""
+    """A configuration that is not recommended."""
 
     config: Config
     reason: str
@@ -86,11 +86,13 @@ class Result:
     banned: Sequence[Excluded] = ()
     """The configurations under which the system went down."""
     passed_over: Excluded | None = None
-    """The fastest configuration that seems to beat `best`, but is not recommended."""
+    """The fastest configuration that seems to beat `best`, but may not be recommended."""
     workloads: Sequence[Workload] = ()
     """In a run with context, each workload in the order of its number."""
     restarts: int = 0
     """How often a system was restarted at most, the restore included."""
+    unproven: Excluded | None = None
+    """The fastest configuration that ran cleanly and seems to beat `best`, but not clearly."""
     untried: Mapping[str, Sequence[Sequence[Any]]] = field(default_factory=dict)
     """By knob, what never ran: single values as `[value]`, and wide stretches as `[low, high]`."""
 
@@ -141,7 +143,6 @@ def result_of(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
     levels = dict.fromkeys(filter(None, (tuner["parent"], tuner["child"])))
     breaches = "SELECT count(*) FROM rounds WHERE arm IS NULL AND outcome = 'breach'"
     held = f"SELECT count(*) FROM rounds WHERE {STEPS} AND role IN ('hold', 'rest')"
-    passed = conclusion.get("passed_over")
     best = None if arm is None else log.space[arm]
     own = BASELINE if best == log.baseline else arm
     effective = [past.effective for past in record if (past.arm, past.outcome) == (own, "ok")]
@@ -174,17 +175,16 @@ def result_of(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
         restarts=conclusion.get("restarts", 0),
         held=next(log.query(held))[0],
         banned=[Excluded(log.space[row], why) for row, why in conclusion.get("banned", ())],
-        passed_over=passed and Excluded(log.space[passed[0]], passed[2], passed[1]),
-        untried=_untried(log),
+        passed_over=_excluded(log, conclusion.get("passed_over")),
+        unproven=_excluded(log, conclusion.get("unproven")),
+        untried=never_tried(log),
         workloads=[_workload(log, record, number, *rest) for number, rest in workloads],
     )
 
 
-def _untried(log: RunLog) -> dict[str, list[list[Any]]]:
-    rows = log.query("SELECT DISTINCT arm FROM rounds WHERE arm NOT NULL")
-    ran = [*(log.space[arm] for (arm,) in rows), *filter(None, [log.baseline])]
-    found = {knob.name: untried(knob, [own[knob.name] for own in ran]) for knob in log.space.knobs}
-    return {name: gaps for name, gaps in found.items() if gaps}
+def _excluded(log: RunLog, found: Sequence[Any] | None) -> Excluded | None:
+    """Take a row, its metric and a reason, as a conclusion holds them."""
+    return Excluded(log.space[found[0]], found[2], found[1]) if found else None
 
 
 def _delivered(log: RunLog) -> Gain | None:
