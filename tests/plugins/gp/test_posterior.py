@@ -54,7 +54,8 @@ class FromTheManual(SklearnKernel):
         effects += linear_kernel(a.additive * k.additive, b.additive)
         effects += k.own * np.equal.outer(a.arms, b.arms)
         effects *= k.tasks[np.ix_(a.tasks, b.tasks)] * np.exp(-k.decay * lags)
-        level = k.level * np.equal.outer(a.tasks, b.tasks)
+        level = k.level + k.residual * np.equal.outer(a.arms, b.arms)
+        level *= np.equal.outer(a.tasks, b.tasks)
         return effects + level + k.drift * np.exp(-lags / k.drift_rounds)
 
     def diag(self, rows):

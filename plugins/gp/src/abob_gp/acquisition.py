@@ -26,29 +26,42 @@ class Acquisition:
 
     def ranked(self, seen: Forecast) -> tuple[Labels, Mask]:
         """Order the points for a trial, and say of each place in that order whether it pays."""
-        width = settings.TAIL * seen.revealed + 1e-30
-        gain = seen.clean * self._improvement(seen, width)
+        gain = seen.clean * self._improvement(seen)
         cost = seen.risk - seen.lead + settings.TRIAL_PRICE * self.view.std
-        cost -= settings.PRUNING * seen.clean * self._simplification(seen, width)
+        cost -= settings.PRUNING * seen.clean * self._simplification(seen)
         pays = self.horizon * gain > cost
         counted = np.where(pays, min(self.horizon, settings.PATIENCE), self.horizon)
         order = np.lexsort((cost - counted * gain, ~pays))
         return order, pays[order]
 
-    def _improvement(self, seen: Forecast, width: Array) -> Array:
+    def _improvement(self, seen: Forecast) -> Array:
         """Return what a trial is expected to add to each later round."""
         lead = seen.lead - self.change_price * seen.changes
         # The risk that is left after an arm has run would be paid in every later round too.
         lasting = lead - np.where(self.coverage.rounds(seen.arms) > 0, np.maximum(seen.risk, 0), 0)
+        expected = np.maximum(
+            _mean_excess(lasting, seen.revealed),
+            _mean_excess(lasting, seen.revealed_by_repeats) / settings.REPEATS,
+        )
         jump = settings.JUMP * max(self.view.scales.scale, math.sqrt(self.view.noise))
         after_jump = jump * np.exp(np.minimum(lead, 0) / jump)
-        unexpected = self.coverage.novelty(seen.points, seen.arms) * after_jump
-        improvement: Array = width * np.logaddexp(0, lasting / width) + unexpected
+        improvement: Array = expected + self.coverage.novelty(seen.points, seen.arms) * after_jump
         return improvement
 
-    def _simplification(self, seen: Forecast, width: Array) -> Array:
+    def _simplification(self, seen: Forecast) -> Array:
         """Return what a trial is expected to save in the price of the recommendation's changes."""
         saving = np.maximum(-self.change_price * seen.changes - self.simplest, 0)
         margin = seen.worth(self.change_price) - self.simplest
-        expected: Array = saving * expit(margin / (settings.DOUBT * width))
+        expected: Array = saving * expit(margin / (settings.DOUBT * _width(seen.revealed)))
         return expected
+
+
+def _width(std: Array) -> Array:
+    """Return the scale of the logistic law that stands for a standard deviation."""
+    return settings.TAIL * std + 1e-30
+
+
+def _mean_excess(mean: Array, std: Array) -> Array:
+    """Return the mean of max(0, x), where x follows a logistic law."""
+    excess: Array = (width := _width(std)) * np.logaddexp(0, mean / width)
+    return excess

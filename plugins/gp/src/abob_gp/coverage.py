@@ -38,7 +38,8 @@ class Coverage:
     def novelty(self, points: Labels, arms: Labels) -> Array:
         """Return how likely each point is to hide a jump in the metric, as a weight."""
         of_values = settings.NOVELTY * self._untried[points].mean(axis=1)
-        novelty: Array = of_values + settings.CURIOSITY / self._size / (1 + self.rounds(arms)) ** 3
+        of_points = (settings.CURIOSITY / self._size) ** 2 / (1 + self.rounds(arms)) ** 3
+        novelty: Array = of_values + of_points
         return novelty
 
 

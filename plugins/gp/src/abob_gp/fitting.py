@@ -72,7 +72,8 @@ class Prior:
         noise = max(scales.grain**2 / 6, settings.LEAST_NOISE * variance) + noise * small
         return Kernel(
             joint=joint * variance,
-            own=own * variance + settings.OWN_FLOOR * noise,
+            own=own * variance,
+            residual=settings.RESIDUAL * noise,
             level=settings.LEVEL * variance,
             drift=drift * noise,
             drift_rounds=drift_rounds,
@@ -94,13 +95,11 @@ class Prior:
         """Return the negative log posterior of some parameters, and its gradient."""
         kernel = self.kernel(logs, scales, correlations)
         value, by = _likelihood(kernel, data)
-        own, noise = (
-            np.square([scales.unit, scales.scale]) * (self._medians * np.exp(logs))[[1, _NOISE]]
-        )
+        noise = scales.scale**2 * self._medians[_NOISE] * np.exp(logs[_NOISE])
         joint = np.bincount(self._joint, by.stretch, self._knobs)
         additive = np.bincount(self._additive, by.additive, self._knobs)
-        scalars = by.joint, by.own * own, by.drift, by.drift_rounds, by.decay
-        of_noise = noise * (by.noise + settings.OWN_FLOOR * by.own + by.drift / kernel.noise)
+        scalars = by.joint, by.own, by.drift, by.drift_rounds, by.decay
+        of_noise = noise * (by.noise + (by.residual + by.drift) / kernel.noise)
         slopes = [*scalars, of_noise, joint.sum(), additive.sum(), *by.tasks, *(joint + additive)]
         scores = logs / self._spreads
         return value + scores @ scores / 2, slopes + scores / self._spreads
@@ -138,8 +137,8 @@ def normal_cost(covariance: Array, values: Array) -> tuple[float, Array, Array]:
 def _likelihood(kernel: Kernel, data: Sample) -> tuple[float, Kernel]:
     """Return the negative log marginal likelihood, and its slope in each of the kernel's fields.
 
-    The slopes are in the fields' logarithms, except for `own` and `noise`. Those in `tasks` are
-    in the logarithm of each task's steepness.
+    The slopes are in the fields' logarithms, except for `noise`. Those in `tasks` are in the
+    logarithm of each task's steepness.
     """
     seen = kernel.scaled(data.inputs)
     lags = np.abs(seen.times[:, None] - seen.times)
@@ -147,7 +146,7 @@ def _likelihood(kernel: Kernel, data: Sample) -> tuple[float, Kernel]:
     links = kernel.tasks[seen.tasks][:, seen.tasks] * np.exp(-kernel.decay * lags)
     effects = kernel.effects(seen, seen, interactions) * links
     drift = kernel.drift * np.exp(lags * (-1 / kernel.drift_rounds))
-    gram = effects + drift + kernel.level * (seen.tasks[:, None] == seen.tasks)
+    gram = effects + drift + kernel.offsets(seen, seen)
     gram.flat[:: len(gram) + 1] += kernel.noise / data.counts
     value, root, solved = normal_cost(gram, data.values)
     value += (data.repeats * np.log(kernel.noise) + data.squares / kernel.noise) / 2
@@ -164,9 +163,11 @@ def _likelihood(kernel: Kernel, data: Sample) -> tuple[float, Kernel]:
     links *= pull
     interactions *= links
     stretch = np.einsum("ij,ij->j", interactions @ seen.joint, seen.joint)
+    repeats = seen.arms[:, None] == seen.arms
     return value, Kernel(
         joint=interactions.sum(),
-        own=links[seen.arms[:, None] == seen.arms].sum(),
+        own=kernel.own * links[repeats].sum(),
+        residual=kernel.residual * pull[repeats & (seen.tasks[:, None] == seen.tasks)].sum(),
         level=0.0,
         drift=drift.sum(),
         drift_rounds=np.vdot(drift, lags) / kernel.drift_rounds,

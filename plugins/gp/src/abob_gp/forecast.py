@@ -27,7 +27,8 @@ class Forecast:
     gain: Array
     gain_std: Array
     revealed: Array
-    """The standard deviation of what one round of a point would reveal about its lead."""
+    revealed_by_repeats: Array
+    """The standard deviation of what a round, and `settings.REPEATS`, would tell of the lead."""
     clean: Array
     """The chance that a round neither fails nor breaches a guard."""
     risk: Array
@@ -96,8 +97,9 @@ class Forecaster:
         harm = (1 - clean) * self.scales.unit + clean * slow * self.scales.scale
         risk = settings.HARM_PRICE * (harm - harm[0])
         changes, stds = np.log1p(encoding.changes(both)), np.sqrt(apart)
-        revealed = np.abs(variance - covariance[0]) / np.sqrt(variance + self.noise)
-        columns = lead, stds[0], gain, stds[1], revealed, clean, risk, changes - changes[0]
+        noises = self.noise / np.array([[1], [settings.REPEATS]])
+        revealed = np.abs(variance - covariance[0]) / np.sqrt(variance + noises)
+        columns = lead, stds[0], gain, stds[1], *revealed, clean, risk, changes - changes[0]
         return Forecast(points, arms, *(column[2:] for column in columns))
 
     def of_arms(self, arms: Labels, reference: int | None) -> Forecast:

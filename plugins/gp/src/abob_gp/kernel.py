@@ -38,6 +38,8 @@ class Kernel:
     """The variance of the part in which knobs interact."""
     own: float
     """The variance of what an arm shares with no other."""
+    residual: float
+    """The same, for what it has under one task alone. No task's steepness can shrink it."""
     level: float
     """The variance of what all arms share under one task."""
     drift: float
@@ -74,19 +76,25 @@ class Kernel:
         covariance[left.arms[:, None] == right.arms] += self.own
         return covariance
 
+    def offsets(self, left: Inputs, right: Inputs) -> Array:
+        """Return the covariance of what no two tasks share."""
+        within = np.where(left.arms[:, None] == right.arms, self.level + self.residual, self.level)
+        offsets: Array = within * (left.tasks[:, None] == right.tasks)
+        return offsets
+
     def __call__(self, left: Inputs, right: Inputs) -> Array:
         """Return the covariance of each round on the left with each on the right, less noise."""
         lags = np.abs(left.times[:, None] - right.times)
         covariance = self.effects(left, right)
         covariance *= self.tasks[left.tasks][:, right.tasks] * np.exp(-self.decay * lags)
-        same = left.tasks[:, None] == right.tasks
-        covariance += self.level * same + self.drift * np.exp(-lags / self.drift_rounds)
+        covariance += self.offsets(left, right) + self.drift * np.exp(-lags / self.drift_rounds)
         return covariance
 
     def variance(self, inputs: Inputs) -> Array:
         """Return the covariance of each round with itself, less noise."""
         effects = self.joint + self.own + _squares(inputs.additive)
-        variance: Array = self.tasks[inputs.tasks, inputs.tasks] * effects + self.level + self.drift
+        rest = self.residual + self.level + self.drift
+        variance: Array = self.tasks[inputs.tasks, inputs.tasks] * effects + rest
         return variance
 
 

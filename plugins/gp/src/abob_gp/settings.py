@@ -45,9 +45,9 @@ ADDITIVE = (2.5, 1.5)
 """The variances of all knobs' own effects, added up. Whether they add up is left to the data."""
 OWN = (0.02, 1.2)
 """The variance of what an arm shares with no other."""
-OWN_FLOOR = 0.1
-"""That variance is at least this share of the noise. One good arm among equals does not show in
-the likelihood before it is found."""
+RESIDUAL = 0.1
+"""The same within one workload, as a share of the noise. It is not fitted, since one good arm among
+equals does not show in the likelihood before it is found."""
 LEVEL = 0.5
 """The variance of what all arms share under one workload, around the mean of its rounds."""
 NOISE = (0.09, 2.5)
@@ -106,14 +106,17 @@ first, and what they teach may spare the expensive ones."""
 TAIL = 0.7
 """The scale of the logistic law of an improvement, in standard deviations. It is a little wide,
 since the model is too sure of what it has not tried."""
+REPEATS = 16
+"""An arm is also tried if so many rounds of it would pay. Under heavy noise no single round can
+change the model's mind, and a good arm with a bad start would never run again."""
 JUMP = 2.0
 """The mean size, in scales, of a jump in the metric that hides where the model expects none."""
 NOVELTY, RESOLUTION = 3.5, 0.25
 """The weight of such a jump among a knob's untried values. The model alone would expect a plateau
 to go on. Within `RESOLUTION` of a range from a value that has run, a jump is less likely."""
-CURIOSITY = 2.0
-"""The same for whole configurations. It matters only in a small space, which it has tried in full,
-so that two switches which help only together are found."""
+CURIOSITY = 4.5
+"""A whole configuration has the weight (this / the size of the space)². A space of a few dozen is
+then tried in full, so that two switches which help only together are found."""
 HARM = 0.8
 """A round does harm if it fails, breaches a guard, or runs below this share of the baseline."""
 HARM_PRICE = 5.0
