@@ -2,8 +2,8 @@
 
 python tests/benchmarks/ablation.py [--seeds 10] [NAME=VALUE[,NAME=VALUE] ...]
 
-A variant changes some of `abob_gp.settings`. Each column is one kind of made-up system, and gives
-the mean of a figure in which lower is better.
+A variant changes some of `abob_gp.settings`, and `ABOB=True` adds the sweep of `sweeping.py`. Each
+column is one kind of made-up system, and gives the mean of a figure in which lower is better.
 """
 
 import argparse
@@ -16,18 +16,23 @@ from unittest import mock
 
 import numpy as np
 from search import REGISTRY, Hill
+from sweeping import SweepingBandit
 
 from abob_core import Choice, Int, Refused, Space, tune
-from abob_gp import settings
+from abob_gp import bandit, settings
 
+WITH_ABOB = "ABOB=True"
 VARIANTS = [
     "NOVELTY=0",
+    WITH_ABOB,
+    f"{WITH_ABOB},NOVELTY=0",
     "CURIOSITY=0",
     "HARM_PRICE=0",
-    "CHANGE_PRICE=0,FINAL_PRICE=0",
+    "STRIDE=2,CUT=0",
+    "CHANGE_PRICE=0,LEAST_PRICE=0",
+    "PRUNING=0",
     "TENURE=0",
     "DRIFT=(1e-9,0.01)",
-    "STRIDE=2,CUT=0",
     "GENERATIONS=1",
 ]
 
@@ -102,7 +107,13 @@ def figures(variant, seed):
     logging.getLogger("abob").setLevel(logging.ERROR)
     call = ast.parse(f"dict({variant})", mode="eval").body
     changed = {given.arg: ast.literal_eval(given.value) for given in call.keywords}
-    with mock.patch.multiple(settings, **{"TASKS": settings.TASKS, **changed}):
+    if unknown := changed.keys() - {"ABOB", *vars(settings)}:
+        raise SystemExit(f"no such setting: {', '.join(unknown)}")
+    learner = SweepingBandit if changed.pop("ABOB", False) else bandit.GaussianProcessBandit
+    with (
+        mock.patch.object(bandit, "GaussianProcessBandit", learner),
+        mock.patch.dict(vars(settings), changed),
+    ):
         return [system(seed) for system in SYSTEMS]
 
 

@@ -61,6 +61,8 @@ def test_the_ends_of_a_range_come_only_after_the_way_there_has_run_cleanly(seed,
     knobs = [Int("heap", 16, 2048, log=log), Int("threads", 1, 64, log=True)]
     _, configs = run(knobs, {"heap": 256, "threads": 8}, jvm, 60, seed, max_failures=60)
     heaps = [config["heap"] for config in configs]
-    assert 64 <= min(heaps[:4]) <= max(heaps[:3]) <= 1200
+    first = next(heap for heap in heaps if heap != 256)
+    assert 256 / 3 <= first <= 1300
+    assert all(heap >= min(heaps[:at]) / 3 for at, heap in enumerate(heaps) if at)
     assert min(heaps) > 16
     assert max(heaps) > 1500

@@ -13,7 +13,7 @@ from abob_core.learn.checkpoint import Checkpoint
 from abob_core.learn.confirm.gain import Gain
 from abob_core.learn.context.context import Context
 from abob_core.learn.context.workloads import steady_rounds
-from abob_core.learn.rounds import BASELINE, TUNED, Estimate, Record
+from abob_core.learn.rounds import BASELINE, TUNED, Estimate, Record, Round
 from abob_core.space.values import Array, Labels, Mask, State
 
 _MEAN_ROUNDS, _REPEATS = 24, 4
@@ -86,7 +86,7 @@ class Recommender:
             "banned": [
                 (a, own.banned) for a, own in harm.entries.items() if own.banned is not None
             ],
-            "passed_over": best and self._fastest(best, latest, self._barred()),
+            "passed_over": best and self._fastest(best, latest, self._barred(latest)),
             "unproven": best and self._fastest(best, latest, self._unproven(best, latest)),
             "baseline_sound": harm.worked and not harm.baseline_at_fault,
             "workloads": [(b and row(b.arm), self._guess(b, n)) for n, b in enumerate(bests)],
@@ -98,10 +98,12 @@ class Recommender:
             return None
         return 1.0 if best.arm == BASELINE else float((best.value / usual) ** self.learner.sign)
 
-    def _barred(self) -> dict[int, str]:
-        """Return the arms that may not be recommended, each with the reason."""
-        harm = self.state.harm
-        return {arm: harm.entries[arm].reason for arm in harm.distrusted(self.state.steps)}
+    def _barred(self, workload: int) -> dict[int, str]:
+        """Return the arms that are distrusted or have never run cleanly, each with the reason."""
+        harm, trials = self.state.harm, self._judged(workload)
+        clean = {past.arm for past in trials if past.clean}
+        faulty = {past.arm: past.detail for past in trials if past.arm not in clean}
+        return faulty | {arm: harm.entries[arm].reason for arm in harm.distrusted(self.state.steps)}
 
     def _unproven(self, best: Estimate, workload: int) -> dict[int, str]:
         """Return the other arms that ran cleanly, each with the reason why it is not the best.
@@ -110,7 +112,7 @@ class Recommender:
         is to keep the baseline.
         """
         counts = Counter(past.arm for past in self.record.trials[workload] if past.clean)
-        barred = self._barred()
+        barred = self._barred(workload)
         return {
             arm: f"it showed no clear lead in its {count} clean round{'s' * (count > 1)}"
             for arm, count in counts.items()
@@ -127,9 +129,16 @@ class Recommender:
         value, arm = max(((sign * means[own], own) for own in others), default=(bar, BASELINE))
         return (arm, self._now(means[arm]), reasons[arm]) if value > bar else None
 
+    def _judged(self, workload: int) -> list[Round]:
+        """Return the trials that gave a value, and were clean, or breached outside an incident."""
+        trials = (past for past in self.record.trials[workload] if past.value is not None)
+        return [
+            past for past in trials if past.clean or (past.harmful and past.finding != "incident")
+        ]
+
     def _means(self, workload: int) -> dict[int, float]:
         """Return each arm's mean over its latest clean trials, or with none, its last breach."""
-        rounds = [r for r in self.record.trials[workload] if r.teaches and r.value is not None]
+        rounds = self._judged(workload)
         clean, breached = defaultdict(list), {}
         for past, value in zip(rounds, self.state.context.usual(rounds).tolist(), strict=True):
             if past.clean:

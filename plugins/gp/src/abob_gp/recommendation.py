@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abob_core import Mask
+from abob_core import Labels, Mask
 from abob_gp import settings
 from abob_gp.forecast import Forecast, Forecaster
 
@@ -43,7 +43,16 @@ def recommended(view: Forecaster, allowed: Mask | None, baseline: int | None) ->
     scores = (known != baseline) * (seen.lead - seen.risk) / (seen.lead_std + 1e-300)
     # A lean arm has few rounds of its own, so it needs only to be likely to share in the gain.
     winner = _winner(view, seen, 1.0, among=scores > 1)
-    return winner if scores.max() > settings.PROOF else winner._replace(arm=baseline)
+    if scores.max() <= settings.PROOF:
+        return winner._replace(arm=baseline)
+    return _leanest(view, known[scores > 1], winner)
+
+
+def _leanest(view: Forecaster, rivals: Labels, winner: Winner) -> Winner:
+    """Let a rival with fewer changes win, unless the winner's worth is clearly higher."""
+    seen = view.of_arms(rivals, winner.arm)
+    margins = (seen.worth(winner.price) + settings.TENURE * seen.lead_std) * (seen.changes < 0)
+    return winner._replace(arm=int(rivals[margins.argmax()])) if margins.max() > 0 else winner
 
 
 def _winner(

@@ -45,7 +45,7 @@ ADDITIVE = (2.5, 1.5)
 """The variances of all knobs' own effects, added up. Whether they add up is left to the data."""
 OWN = (0.02, 1.2)
 """The variance of what an arm shares with no other."""
-RESIDUAL = 0.1
+RESIDUAL = 0.05
 """The same within one workload, as a share of the noise. It is not fitted, since one good arm among
 equals does not show in the likelihood before it is found."""
 LEVEL = 0.5

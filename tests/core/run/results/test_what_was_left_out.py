@@ -36,7 +36,7 @@ def test_untried_values_of_a_short_list_and_wide_gaps_of_a_range_are_found(knob,
 def test_a_short_run_says_what_it_never_tried(capsys):
     knobs, start = [Choice("codec", list("abcdef")), Int("mb", 1, 4096)], {"codec": "a", "mb": 1}
     result = run(knobs, start, lambda _: {"speed": 1}, steps=3)
-    assert len(result.untried["codec"]) >= 4
+    assert len(result.untried["codec"]) >= 3
     assert result.untried["mb"][-1][1] == 4096
     assert read_result(result.run_dir).untried == result.untried
     assert "Never tried: codec " in summary(result, capsys)

@@ -100,10 +100,21 @@ def test_a_resumed_run_takes_a_tighter_guard_and_then_a_looser_one(job, tmp_path
 
 def test_a_resumed_run_takes_new_rules_and_step_limits(tmp_path):
     plant, space = Plant(lambda now, n, metrics: {"rps": float(n)}), Space([Int("n", 1, 101)])
-    plant.tune(space, steps=2, confirm=0, run_dir=tmp_path)
+    plant.tune(space, steps=1, confirm=0, run_dir=tmp_path)
     plant.resume(tmp_path, steps=60, max_step=0.1, constraints=["n <= 40"])
     assert all(n <= max(plant.tried[:at]) + 10 for at, n in enumerate(plant.tried) if at)
     assert 30 < max(plant.tried) <= 40
+
+
+@pytest.mark.parametrize("resumed", [False, True])
+def test_a_tiny_step_limit_still_lets_the_search_move(tmp_path, resumed):
+    plant, space = Plant(lambda now, n, metrics: {"rps": float(n)}), Space([Int("n", 1, 10**6)])
+    job = {"steps": 20, "max_step": 0.0002}
+    plant.tune(space, **({"steps": 1} if resumed else job), confirm=0, run_dir=tmp_path)
+    if resumed:
+        plant.resume(tmp_path, **job)
+    assert all(n <= max(plant.tried[:at]) + 200 for at, n in enumerate(plant.tried) if at)
+    assert max(plant.tried) > 400
 
 
 def test_resume_says_what_it_cannot_change(tmp_path):
