@@ -151,7 +151,9 @@ class Planner:
         if host is not None:
             # Only a confirmation treats a fleet as one host.
             self._incidents.release(LONE)
-        state.pending[state.asked] = self._schedule.next(host or LONE, resting)
+        step = state.pending[state.asked] = self._schedule.next(host or LONE, resting)
+        if step.decision is None:
+            self._learner.skip()
         state.asked += 1
         return self.pending(state.asked - 1)
 

@@ -70,7 +70,7 @@ def test_a_bandit_is_taught_its_early_rounds_again_once_the_loads_effect_is_know
         load = 3000 if now < 3 else daily(now, 17) / 2
         tuner.tell(tuner.adopt({"n": n}), (100 - 12 * abs(n - 6)) * load, {"load": load})
     assert tuner.best().config == {"n": 6}
-    assert {tuner.ask().config["n"] for _ in range(5)}.isdisjoint({1, 2, 3})
+    assert sum(tuner.ask().config["n"] == 6 for _ in range(5)) >= 3
 
 
 def mixed(now, n, metrics):

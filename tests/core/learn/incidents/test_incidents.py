@@ -3,6 +3,7 @@
 import sqlite3
 import time
 
+import numpy as np
 import pytest
 
 from abob_core import AbobError, Refused, RunLog, SystemDown, read_status
@@ -38,11 +39,15 @@ def test_an_incident_is_no_part_of_what_the_run_delivered():
     assert Plant(weather).tune(steps=230, algo="tsallis", **GUARD).delivered.ratio > 1.3
 
 
-def test_scattered_blips_do_not_disqualify_the_best():
-    def weather(now, n, metrics):
-        return metrics | {"p99": 99} if now % 13 == 5 or now % 41 == 7 else metrics
+@pytest.mark.parametrize("seed", range(4))
+def test_scattered_blips_do_not_disqualify_the_best(seed):
+    """They come by chance, so they hit the controls as often as the trials."""
+    blips = np.random.default_rng(seed).random(1000) < 0.05
 
-    assert Plant(weather).tune(steps=300, **GUARD).best == {"n": 6}
+    def weather(now, n, metrics):
+        return metrics | {"p99": 99} if blips[now] else metrics
+
+    assert Plant(weather, seed=seed).tune(steps=300, **GUARD).best == {"n": 6}
 
 
 def test_a_run_that_starts_in_an_incident_pardons_those_it_blamed():

@@ -148,6 +148,11 @@ class Learner:
         """Plan for so many more trials, or for no end. A horizon that the user gave comes first."""
         self._end = self.setup.horizon or (None if trials is None else self.asked + trials)
 
+    def skip(self) -> None:
+        """Note that a step which was expected goes by without the bandit, as in a hold."""
+        if self._end and not self.setup.horizon:
+            self._end -= 1
+
     def choose(self, allowed: Mask | None, workload: int, may_grow: bool) -> int:
         """Have the bandit choose an arm, and return the number of its pending decision."""
         if isinstance(self.arms, GrowingArms):
