@@ -80,6 +80,13 @@ class Forecaster:
         ranked = arms[kept][np.argsort(-fitted[kept], kind="stable")]
         return np.array(list(dict.fromkeys(ranked.tolist())), dtype=np.intp)
 
+    def rounds(self, arms: Labels) -> Array:
+        """Return how many rounds of each arm are in view, under the present task."""
+        tasks, own, _ = self._fitted
+        counts = self._belief.cells[:, COUNT] * (tasks == self._task)
+        rounds: Array = np.bincount(own, counts, arms.max() + 1)[arms]
+        return rounds
+
     def forecast(self, points: Labels, arms: Labels, reference: int | None) -> Forecast:
         """Compare some points with a reference arm, or with none, with the origin."""
         surrogate, encoding, baseline = self._surrogate, self._arms.encoding, self._arms.baseline

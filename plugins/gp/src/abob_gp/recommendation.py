@@ -45,14 +45,19 @@ def recommended(view: Forecaster, allowed: Mask | None, baseline: int | None) ->
     winner = _winner(view, seen, 1.0, among=scores > 1)
     if scores.max() <= settings.PROOF:
         return winner._replace(arm=baseline)
-    return _leanest(view, known[scores > 1], winner)
+    return _safest(view, known[scores > 1], winner)
 
 
-def _leanest(view: Forecaster, rivals: Labels, winner: Winner) -> Winner:
-    """Let a rival with fewer changes win, unless the winner's worth is clearly higher."""
+def _safest(view: Forecaster, rivals: Labels, winner: Winner) -> Winner:
+    """Of the rivals that the winner does not clearly beat, take the leanest, then the best known.
+
+    The answer would otherwise flip between equals, and each flip may cost a restart.
+    """
     seen = view.of_arms(rivals, winner.arm)
-    margins = (seen.worth(winner.price) + settings.TENURE * seen.lead_std) * (seen.changes < 0)
-    return winner._replace(arm=int(rivals[margins.argmax()])) if margins.max() > 0 else winner
+    margins = seen.worth(winner.price) + settings.TENURE * seen.lead_std
+    close = (margins > 0) | (rivals == winner.arm)
+    order = np.lexsort((-view.rounds(rivals), seen.changes, ~close))
+    return winner._replace(arm=int(rivals[order[0]]))
 
 
 def _winner(
