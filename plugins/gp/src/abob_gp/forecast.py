@@ -84,8 +84,7 @@ class Forecaster:
         """Return how many rounds of each arm are in view, under the present task."""
         tasks, own, _ = self._fitted
         counts = self._belief.cells[:, COUNT] * (tasks == self._task)
-        rounds: Array = np.bincount(own, counts, arms.max() + 1)[arms]
-        return rounds
+        return np.bincount(own, counts, arms.max() + 1)[arms].astype(float)
 
     def forecast(self, points: Labels, arms: Labels, reference: int | None) -> Forecast:
         """Compare some points with a reference arm, or with none, with the origin."""
