@@ -66,3 +66,15 @@ def test_the_ends_of_a_range_come_only_after_the_way_there_has_run_cleanly(seed,
     assert all(heap >= min(heaps[:at]) / 3 for at, heap in enumerate(heaps) if at)
     assert min(heaps) > 16
     assert max(heaps) > 1500
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_earlier_run_does_not_open_the_far_ends_of_the_ranges(seed):
+    """It may have met another workload. Only its own configurations may lie far out."""
+    knobs, start = [Int(name, 1, 10**6, log=True) for name in "abc"], dict.fromkeys("abc", 1)
+    earlier, known = run(knobs, start, lambda c: {"speed": 1 / c["a"] ** 0.01}, 60, seed)
+    _, configs = run(knobs, start, lambda c: {"speed": 1}, 20, seed, learn_from=[earlier.run_dir])
+    assert max(config["b"] for config in known) > 10**5
+    for at, config in enumerate(configs):
+        reach = {name: 110 * max(past[name] for past in [start, *configs[:at]]) for name in start}
+        assert config in known or all(config[name] <= reach[name] for name in start)

@@ -78,16 +78,11 @@ class GaussianProcessBandit:
         self.abandon(decision)
         with _one_thread():
             self._surrogate.learn(decision.arm, decision.memo, feedback)
-        self._widen([(decision.arm, feedback)])
-
-    def _widen(self, rounds: Sequence[tuple[int, Feedback]]) -> None:
-        for arm, feedback in rounds:
-            if self._region and feedback.value is not None:
-                self._region.widen(self._arms.points[arm])
+        if self._region and feedback.value is not None:
+            self._region.widen(self._arms.points[decision.arm])
 
     def recall(self, rounds: Sequence[tuple[int, Feedback]]) -> None:
-        """Take an earlier run as a prior."""
-        self._widen(rounds)
+        """Take an earlier run as a prior. It may mislead, so it does not widen the trust region."""
         with _one_thread():
             self._surrogate.recall(rounds)
 
