@@ -70,8 +70,10 @@ class Search:
         if horizon and workload.calm**2 > settings.WATCH**2 * (1 + workload.age / settings.SETTLED):
             workload.calm = 0
             return self._sentinel(best)
-        # While trials pay, the incumbent may yet change, so pruning waits for the end, if any.
-        waits = horizon and weary and self._left is not None
+        # A lean arm is a little slower, and the incumbent may yet change. So pruning waits for the
+        # run's end if that is in sight, and for any end while trials pay.
+        in_sight = horizon < settings.HORIZON + workload.age
+        waits = horizon and (in_sight or (weary and self._left is not None))
         return best if waits or self._arms.baseline is None else self._simpler(best)
 
     def _faster(self, price: float) -> int | None:
