@@ -30,14 +30,18 @@ def test_each_host_gets_the_best_for_its_own_workload_and_load(registry):
 
         return Host(weather=weather)
 
-    hosts = [serving(*kind, n) for n, kind in enumerate([(0.9, (11, 4)), (0.1, (2, 2))] * 2)]
-    job = {"algo": "auto", "steps": 400, "confirm": 0, "context": ["reads", "load"]}
-    result = VirtualCluster(hosts, noise=0.02).tune(registry, **job)
-    peaks = {0.9: (11, 4), 0.1: (2, 2)}
-    late = rounds_in(result.run_dir, "kind = 'tune' AND trial > 300")
-    workloads = [result.workloads[number] for number in {past.workload for past in late}]
-    assert sorted(own.signals["reads"] for own in workloads) == [0.1, 0.9]
-    assert all(worth(own.best, peaks[own.signals["reads"]]) > 0.9 for own in workloads)
+    peaks, worths = {0.9: (11, 4), 0.1: (2, 2)}, []
+    for seed in range(3):
+        hosts = [serving(*kind, n) for n, kind in enumerate([*peaks.items()] * 2)]
+        job = {"algo": "auto", "steps": 400, "confirm": 0, "context": ["reads", "load"]}
+        result = VirtualCluster(hosts, noise=0.02).tune(registry, seed=seed, **job)
+        late = rounds_in(result.run_dir, "kind = 'tune' AND trial > 300")
+        workloads = [result.workloads[number] for number in {past.workload for past in late}]
+        assert sorted(own.signals["reads"] for own in workloads) == [0.1, 0.9]
+        worths += [worth(own.best, peaks[own.signals["reads"]]) for own in workloads]
+    # The baseline, and each workload's peak under the other, are worth less than a half.
+    assert min(worths) > 0.8
+    assert sum(worths) / len(worths) > 0.95
 
 
 def test_a_guard_holds_each_host_to_its_own_baseline(registry):
