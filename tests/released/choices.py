@@ -51,8 +51,9 @@ def asked_and_told(algo):
 
 
 def logged(result):
-    rounds = [[past.kind, past.arm, past.outcome, past.host] for past in rounds_in(result.run_dir)]
-    return [*rounds, result.best]
+    """The confirmation's rounds are no bandit's choices."""
+    rounds = rounds_in(result.run_dir, "kind != 'confirm'")
+    return [*([past.kind, past.arm, past.outcome, past.host] for past in rounds), result.best]
 
 
 def whole_run(algo):
@@ -67,7 +68,7 @@ def whole_run(algo):
 
 
 def troubled_run(algo, space=SPACE, guard="heat < 1.9"):
-    """It has breaches, refusals, blips and an incident. With no end, it confirms as it goes."""
+    """It has breaches, refusals, blips and an incident."""
     now, rng, rounds = {}, np.random.default_rng(0), iter(range(1, 401))
 
     def measure():
@@ -82,7 +83,7 @@ def troubled_run(algo, space=SPACE, guard="heat < 1.9"):
     with tempfile.TemporaryDirectory() as folder:
         job = {"metric": "speed", "guards": [guard], "algo": algo, "seed": 3, "run_dir": folder}
         with contextlib.suppress(KeyboardInterrupt):
-            tune(space, apply=now.update, measure=measure, baseline=BASELINE, **job)
+            tune(space, apply=now.update, measure=measure, baseline=BASELINE, confirm=0, **job)
         return [[past.arm, past.role, past.outcome] for past in rounds_in(folder)]
 
 

@@ -45,15 +45,6 @@ def test_a_run_confirms_its_gain_and_ends_on_the_baseline():
     assert json.loads(json.dumps(result.as_dict()))["gain"]["verdict"] == "better"
 
 
-def test_the_confirmation_is_fresh_pairs_in_random_order():
-    closing = rounds_in(Script().tune().run_dir, "kind = 'confirm'")
-    pairs = [
-        (a.arm is None, b.arm is None) for a, b in zip(closing[::2], closing[1::2], strict=True)
-    ]
-    assert len(pairs) == 12
-    assert set(pairs) == {(True, False), (False, True)}
-
-
 @pytest.mark.parametrize(("share", "expected"), [(None, 0.05), (0, 0), ("20%", 0.2)])
 def test_a_random_share_of_rounds_runs_the_baseline(share, expected):
     result = Script().tune(steps=2000, baseline_share=share)

@@ -47,7 +47,7 @@ def test_a_baseline_far_slower_than_the_best_is_waited_for(registry):
     hosts = [Host(baseline=slow, pace=lambda c: 30 if c == slow else 1) for _ in range(20)]
     cluster = VirtualCluster(hosts)
     result = cluster.tune(registry, steps=600)
-    assert len(rounds_in(result.run_dir, "kind = 'confirm' AND outcome = 'ok'")) == 24
+    assert len(rounds_in(result.run_dir, "kind = 'confirm' AND outcome = 'ok'")) == 48
 
 
 @pytest.mark.parametrize("algo", ["tsallis", "ucb", "auto"])

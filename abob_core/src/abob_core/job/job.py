@@ -156,7 +156,7 @@ class Job:
         metavar="SHARE",
         help="With auto or gp, the share once a gain is plain. Default: 1%, or a given share.",
     )
-    confirm: int = _count(12, help="Pairs of rounds in the closing confirmation; 0 for none.")
+    confirm: int = _count(12, help="Pairs of blocks in the closing confirmation; 0 for none.")
     keep: bool = option(False, help="Leave the best configuration set, if its gain is confirmed.")
     algo: str | None = option(
         None, metavar="NAME", help="The learner. Default: auto, or tsallis without it."

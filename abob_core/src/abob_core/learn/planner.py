@@ -14,8 +14,10 @@ from abob_core.learn import state as plain
 from abob_core.learn.bandits.learner import Learner, Learnt, Setup
 from abob_core.learn.baseline import Baseline
 from abob_core.learn.checkpoint import Checkpoint, Pending, Policy
-from abob_core.learn.confirm.closing import BlockConfirmation, Confirmation
+from abob_core.learn.confirm.blocks import SHORTEST, Pairs
+from abob_core.learn.confirm.closing import Confirmation, RestartConfirmation
 from abob_core.learn.confirm.gain import Gain
+from abob_core.learn.confirm.sequential_test import PROOF_ROLES
 from abob_core.learn.context.context import Context
 from abob_core.learn.domain import baseline_row
 from abob_core.learn.guards import verdict
@@ -68,7 +70,7 @@ class Planner:
         self._baseline = baseline = Baseline(self._record, self._context, policy.guards)
         self._teacher = teacher = Teacher(learner, self._record, self._context, policy.guards)
         self._restarts = Restarts(state.boots, arms, policy.max_restarts, policy.confirm)
-        self.closing_rounds = 2 * policy.confirm if self.baseline else 0
+        self.closing_rounds = 2 * SHORTEST.rounds * policy.confirm if self.baseline else 0
         self.closing_restarts = self._restarts.reserve
         """With `closing_rounds`, what the closing confirmation is going to take."""
         self._incidents = Incidents(
@@ -183,9 +185,10 @@ class Planner:
                 return
             seeds = self.steps, max(best.arm, 0)
             rng = generator(self._learner.setup.seed, Stream.CONFIRMATION, *seeds)
-            kind = Confirmation if self._restarts.at_home(best.arm) else BlockConfirmation
-            parts = self._incidents, self._restarts, self.steps
-            yield (confirmation := kind(best, self.policy.confirm, self._arms, rng, *parts))
+            kind = Confirmation if self._restarts.at_home(best.arm) else RestartConfirmation
+            pairs, past = Pairs(self.policy.confirm, self.steps), list(self._record.recent)
+            parts = self._context.comparable, self._arms, rng, self._incidents, self._restarts
+            yield (confirmation := kind(best, pairs, past, *parts))
             if not confirmation.harmful:
                 return
 
@@ -216,7 +219,7 @@ class Planner:
             self._teacher.teach(trial.decision, new)
         state.steps += 1
         state.outcomes[new.outcome] = state.outcomes.get(new.outcome, 0) + 1
-        if new.role == "proof":
+        if new.role in PROOF_ROLES:
             usable = new.outcome == "ok" or (new.arm == BASELINE and state.harm.baseline_at_fault)
             if shown := state.test.tell(new, usable, state.steps, self._learner.setup.direction):
                 self._learner.report("confirmed", {"arm": shown[0], "ratio": shown[1].ratio})
@@ -230,7 +233,7 @@ class Planner:
     def note(self, kind: Kind, row: int, seen: Observation, role: Role | None = None) -> Round:
         """Add a round that is no step to the record, such as one of the confirmation."""
         due = self._incidents.due(LONE) if kind == "confirm" and not seen.late else None
-        return self._add(kind, self._arms.arm(row), role or (due and due[1]), seen)
+        return self._add(kind, self._arms.arm(row), due[1] if due else role, seen)
 
     def _add(self, kind: Kind, arm: int, role: Role | None, seen: Observation) -> Round:
         """Put a round in the record, with the verdict on the guards and with its workload."""
@@ -312,6 +315,8 @@ class Planner:
         if (old.arm, old.role) != (arm, role):
             if old.decision is not None:
                 self._learner.learn(old.decision, None)
+            if old.role in PROOF_ROLES:
+                self._state.test.pairs.pop(old.host, None)
             self._state.pending[number] = self._schedule.assigned(old.host, old.workload, arm, role)
 
     # Looking

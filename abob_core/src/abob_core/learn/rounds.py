@@ -90,10 +90,10 @@ so many baseline rounds of each host in each workload. Older rounds are only in 
 _MEAN_ROUNDS = 50
 
 Kind: TypeAlias = Literal["tune", "baseline", "check", "confirm"]
-Role: TypeAlias = Literal["control", "hold", "rest", "reference", "proof"]
+Role: TypeAlias = Literal["control", "hold", "rest", "reference", "proof", "burn-in"]
 """Why the planner ran a round that neither the bandit nor chance chose: to see who is at fault, to
-sit out an incident, because it is outside the hours, to measure the baseline for a guard, or to
-confirm a gain as the run goes."""
+sit out an incident, because it is outside the hours, to measure the baseline for a guard, to
+confirm a gain as the run goes, or to let a change take effect before a confirmation measures it."""
 Finding: TypeAlias = Literal["fault", "incident", "stray"]
 """What the planner found of a round. It was its configuration's fault, or it was part of an
 incident, or it cannot be compared with others: its signals fit no workload, or a guard had no
@@ -185,7 +185,7 @@ class Record:
             if (own := self.signals_in(new.metrics)) or self.last_signals:
                 new.signals = {**self.last_signals.get(new.host, {}), **own}
                 self.last_signals[new.host] = new.signals
-            if new.arm == BASELINE:
+            if new.arm == BASELINE and new.role != "burn-in":
                 self.baseline_rounds[new.host, new.workload].append(new)
         if new.is_trial:
             self.trials[new.workload].append(new)
@@ -214,7 +214,7 @@ class Record:
             for past in rounds
             if (past.arm, past.workload) == (arm, rounds[-1].workload)
             and past.value is not None
-            and past.role not in ("control", "hold")
+            and past.role not in ("control", "hold", "burn-in")
         ][-_MEAN_ROUNDS:]
         last_step = max((past.id for past in rounds if past.is_step), default=0)
         closing = [past for past in own if past.kind == "confirm" and past.id > last_step]

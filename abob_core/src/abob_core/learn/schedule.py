@@ -97,8 +97,7 @@ class Schedule:
             return BASELINE, "reference"
         if state.proving and home and not state.harm.is_aside(BASELINE, state.steps):
             best = partial(self._candidate, workload)
-            arm = state.test.ask(host, workload, state.steps, best, self.rng)
-            return None if arm is None else (arm, "proof")
+            return state.test.ask(host, workload, state.steps, best, self.rng)
         return None
 
     def _candidate(self, workload: int) -> int | None:

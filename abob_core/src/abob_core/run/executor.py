@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import asdict
 from typing import Protocol
 
 from abob_core.errors import AbobError
+from abob_core.learn.confirm.blocks import Blocks
 from abob_core.learn.confirm.closing import Confirmation
 from abob_core.learn.confirm.gain import Gain
 from abob_core.learn.rounds import Observation, Trial
@@ -35,12 +37,12 @@ def carry_out(
     session: Session, executor: Executor, interrupts: Interrupts, simulation: Simulation | None
 ) -> Result:
     """Take a started session through its rounds and its confirmation, and record how it ended."""
-    gain, finished, kept = None, False, False
+    gain, blocks, finished, kept = None, None, False, False
     try:
         executor.explore()
         if not interrupts.received:
             _require_a_recommendation(session)
-            gain, finished = _confirm(session, executor), True
+            (gain, blocks), finished = _confirm(session, executor), True
     except KeyboardInterrupt:
         if not interrupts.received:
             raise
@@ -56,7 +58,7 @@ def carry_out(
         session.checkpoint()
         with RunLog(session.run_dir) as log:
             regret = regret_curve(simulation, log)
-    return conclude(session, finished=finished, gain=gain, regret=regret, kept=kept)
+    return conclude(session, finished=finished, gain=gain, regret=regret, kept=kept, blocks=blocks)
 
 
 def conclude(
@@ -66,11 +68,12 @@ def conclude(
     gain: Gain | None = None,
     regret: Sequence[tuple[int, Regret]] = (),
     kept: bool = False,
+    blocks: Blocks | None = None,
 ) -> Result:
     """Record how a run ended, and return its result. `regret` is a curve over the steps."""
     curve = [[step, float(at.fixed), float(at.dynamic)] for step, at in regret]
     conclusion = session.planner.conclusion(gain, kept)
-    conclusion |= {"regret": curve, "finished": finished}
+    conclusion |= {"regret": curve, "finished": finished, "blocks": blocks and asdict(blocks)}
     left = session.space[conclusion["best"]] if kept else session.baseline
     session.conclude(finished, gain, left)
     session.checkpoint(conclusion=conclusion)
@@ -78,15 +81,16 @@ def conclude(
         return result_of(log, conclusion)
 
 
-def _confirm(session: Session, executor: Executor) -> Gain | None:
-    gain = None
+def _confirm(session: Session, executor: Executor) -> tuple[Gain | None, Blocks | None]:
+    gain, blocks = None, None
     for confirmation in session.planner.confirmations():
         # An earlier candidate may just have been set aside.
         session.checkpoint()
         while _may_confirm(session, confirmation) and (series := confirmation.ask()):
             _run_series(session, executor, confirmation, series)
         gain = confirmation.gain(session.metric.direction)
-    return gain
+        blocks = None if confirmation.harmful else confirmation.pairs.summary(session.clock.length)
+    return gain, blocks
 
 
 def _run_series(
@@ -97,7 +101,8 @@ def _run_series(
         # A round that comes too late cannot be part of a pair, but harm still counts.
         if seen.late and not (trial.arm == confirmation.best.arm and seen.harmful):
             continue
-        new = session.record("confirm", trial, seen, None if seen.late else confirmation.holding)
+        hold = None if seen.late else confirmation.holding
+        new = session.record("confirm", trial, seen, hold, confirmation.burns_in(number))
         left[number] = left.get(number, 1) - 1
         wanted = confirmation.tell(number, new, seen.late)
         if confirmation.restarts:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from abob_core.learn.confirm.blocks import Blocks
 from abob_core.learn.confirm.gain import Gain
 from abob_core.run.results.result import Result
 from abob_core.run.results.status import Status
@@ -29,6 +30,14 @@ def _size(gain: Gain, result: Result, method: str = "") -> str:
     )
 
 
+def _stay(blocks: Blocks) -> str:
+    """Say how long a block was."""
+    units = (3600, "h"), (60, "min"), (1, "s")
+    size, unit = next((own for own in units if blocks.seconds >= 2 * own[0]), units[-1])
+    timed = f" (about {round(blocks.seconds / size)} {unit})" if blocks.seconds else ""
+    return f"{blocks.rounds:,} round{'s' * (blocks.rounds > 1)}{timed}"
+
+
 def describe_gain(result: Result) -> str:
     """Say in a sentence what the closing confirmation showed, or why there was none."""
     if result.best is None:
@@ -39,6 +48,11 @@ def describe_gain(result: Result) -> str:
         return "No gain was detected: the baseline is the best configuration found."
     if result.gain is None:
         why = "there was no complete confirmation" if result.finished else "the run is unfinished"
+        if result.blocks and not result.blocks.settled:
+            why = (
+                f"{result.metric} had not settled after {_stay(result.blocks)} on one "
+                "configuration, and the run was too short for a fair comparison"
+            )
         return f"The gain is not confirmed: {why}."
     size = _size(result.gain, result, "median; " if result.anytime else "geometric mean; ")
     if result.baseline_breaches and result.gain.verdict != "better":
@@ -122,6 +136,11 @@ def describe_standing(status: Status) -> dict[str, str]:
 def describe_run(result: Result) -> list[str]:
     """Say what else is worth knowing: what the whole run delivered, and what went wrong."""
     lines = []
+    if result.blocks and result.blocks.settled and result.gain and not result.anytime:
+        lines.append(
+            f"The confirmation held each side for up to {_stay(result.blocks)} at a time, in "
+            f"{result.blocks.pairs} pairs. It cannot show effects that take longer."
+        )
     if result.effective is not None:
         differing = {k: v for k, v in result.effective.items() if v != (result.best or {}).get(k)}
         shown = show_config(differing, result.knob_units)

@@ -5,16 +5,24 @@ from abob_core.learn.confirm.sequential_test import SequentialTest
 from abob_core.learn.rounds import BASELINE, LONE, Round
 
 
-def claims(seed, gain, steps):
-    """Offer a new candidate whenever one is wanted, on a level that wanders, with skewed noise."""
+def claims(seed, gain, steps, cold=0.0):
+    """Offer a new candidate whenever one is wanted, on a level that wanders, with skewed noise.
+
+    The candidate runs between the pairs. Any change costs the share `cold`, which then fades.
+    """
     rng = np.random.default_rng(seed)
     levels = np.exp(np.cumsum(rng.normal(0.002, 0.02, steps)) + rng.exponential(0.1, steps))
-    test = SequentialTest()
+    test, chill, last = SequentialTest(), 0.0, False
     for now, level in enumerate(levels.tolist()):
-        if (arm := test.ask(LONE, 0, now, lambda now=now: now, rng)) is not None:
-            value = level * (1 if arm == BASELINE else gain)
-            if shown := test.tell(Round(arm, value=value), True, now, "maximize"):
-                yield shown[1]
+        arm, role = test.ask(LONE, 0, now, lambda now=now: now, rng) or (now, None)
+        chill, last = cold if (arm == BASELINE) != last else 0.8 * chill, arm == BASELINE
+        value = level * (1 - chill) * (1 if arm == BASELINE else gain)
+        if role and (shown := test.tell(Round(arm, value=value, role=role), True, now, "maximize")):
+            yield shown[1]
+
+
+def test_both_sides_pay_alike_for_a_change():
+    assert sum(any(claims(seed, 1.0, 3000, cold=0.8)) for seed in range(100)) <= 5
 
 
 def test_at_most_5_percent_of_flat_drifting_runs_ever_claim_a_gain():

@@ -47,7 +47,7 @@ def clock(monkeypatch, zone):
     return clock
 
 
-@pytest.mark.parametrize(("duration", "confirmed"), [(30, False), (101, True), (1000, True)])
+@pytest.mark.parametrize(("duration", "confirmed"), [(30, False), (171, True), (1000, True)])
 def test_the_duration_is_a_deadline(clock, caplog, duration, confirmed):
     result = Plant(clock.taking(5)).tune(duration=duration)
     assert duration - 15 <= clock.now - MONDAY <= duration

@@ -4,44 +4,56 @@ The rounds that made an arm look best cannot also prove it, as luck is part of w
 free host may take a pair, so here the whole run is one host to the state machine for incidents.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
 import numpy as np
 
+from abob_core.learn.confirm.blocks import Block, Pair, Pairs
+from abob_core.learn.confirm.carry_over import CarryOver, carry_over
 from abob_core.learn.confirm.gain import Gain, paired_gain
 from abob_core.learn.domain import Arms
 from abob_core.learn.incidents.machine import Incidents
 from abob_core.learn.restarts import MOST_PAIRS, Restarts
 from abob_core.learn.rounds import BASELINE, CONFIRM, LONE, Estimate, Round, Trial
 from abob_core.plugin.learner_protocols import Direction
+from abob_core.space.values import Array
 
 _MOST_HELD = 300
 """No budget of steps counts these rounds, so an incident is sat out for only so many."""
-_BLOCK_VOIDS = 2
-"""Each pair of blocks costs a restart, so only so many may be spoilt."""
+_RESTART_VOIDS = 2
+"""Where each pair costs a restart, only so many may be spoilt."""
 
 
 @dataclass
 class Confirmation:
-    """One candidate's pairs. The two rounds of a pair run back to back, in random order."""
+    """One candidate's pairs. The two blocks of a pair run back to back, on one host."""
 
     best: Estimate
-    _wanted: int
+    pairs: Pairs
+    _rounds: list[Round]
+    """The latest rounds of the run, to which its own are added."""
+    _values: Callable[[Sequence[Round]], Array]
+    """Gives the metric of each round that can be compared with the others, and else NaN."""
     _arms: Arms
     _rng: np.random.Generator
     _incidents: Incidents
     _restarts: Restarts
-    _now: int
 
     def __post_init__(self) -> None:
-        self.rounds, self.restarts = 2, 0
-        """What one pair takes."""
+        self.restarts = 0
+        """How many restarts a pair takes."""
         self.failures = 0
         """The bad rounds in a row."""
-        self._voids, self._held = 2 * self._wanted, 0
-        self._pairs: list[tuple[float, float]] = []
+        self._voids, self._held, self._now = 2 * self.pairs.wanted, 0, self.pairs.steps
         self._series: dict[int, list[Round]] = {}
+        """The rounds so far of each pair that is under way."""
+
+    @property
+    def rounds(self) -> int:
+        """How many rounds the next pair takes."""
+        return 2 * self.pairs.block.rounds
 
     @property
     def harmful(self) -> bool:
@@ -59,67 +71,64 @@ class Confirmation:
         if self.best.arm == BASELINE or self.harmful or self._held >= _MOST_HELD:
             return []
         if due := self._incidents.due(LONE):
-            orders = [[due[0] if self._restarts.runs(LONE, due[0]) else BASELINE]]
-        else:
-            orders = self._orders() if self._voids > 0 else []
-        return [[Trial(CONFIRM, self._arms.config(arm), arm, 1.0) for arm in own] for own in orders]
+            return [[self._trial(due[0] if self._restarts.runs(LONE, due[0]) else BASELINE)]]
+        sides, length = (self._trial(self.best.arm), self._trial(BASELINE)), self.pairs.block.rounds
+        orders = self._orders() if self._voids > 0 else []
+        return [[side for side in sides[::order] for _ in range(length)] for order in orders]
 
-    def _orders(self) -> list[list[int]]:
-        sides = np.array([self.best.arm, BASELINE])
-        missing = range(self._wanted - len(self._pairs))
-        return [sides[self._rng.permutation(2)].tolist() for _ in missing]
+    def _trial(self, arm: int) -> Trial:
+        return Trial(CONFIRM, self._arms.config(arm), arm, 1.0)
+
+    def _orders(self) -> list[int]:
+        return self.pairs.orders(self._rng)
+
+    def burns_in(self, series: int) -> bool:
+        """Say whether the next round of a series is part of a burn-in."""
+        block = self.pairs.block
+        return len(self._series.get(series, ())) % block.rounds < block.burn_in
 
     def tell(self, series: int, new: Round, late: bool) -> bool:
         """Take a round of a series, and say whether to go on with the rest."""
         self.failures = self.failures + 1 if new.bad else 0
-        if new.role is not None:
+        self._rounds.append(new)
+        if new.role in ("control", "hold"):
             self._held += 1
             self._incidents.take(LONE, new, new.role, self._now)
-        elif late or new.down:
-            self._void(new)
-        else:
-            self._series.setdefault(series, []).append(new)
-            self._take(self._series[series])
-        return self._voids > 0 and not self.harmful and self._incidents.due(LONE) is None
-
-    def _take(self, rounds: list[Round]) -> None:
-        if len(rounds) < self.rounds:
-            return
-        own, theirs = sorted(rounds, key=lambda past: past.arm == BASELINE)
-        if self._usable(own) and self._usable(theirs):
-            self._add(rounds)
-            return
-        # Each side is the other's control, but a baseline that is at fault can be none.
-        bad, other = (theirs, own) if self._usable(own) else (own, theirs)
-        self._void(bad)
-        if bad.bad and not (other is theirs and self._incidents.harm.baseline_at_fault):
-            self._incidents.take(LONE, other, "control", self._now)
+            return False
+        usable = not late and self._usable(new)
+        if new.outcome == "ok" or not usable:
+            self._incidents.take(LONE, new, None, self._now)
+        if not usable:
+            self._voids -= 1
+            return False
+        (own := self._series.setdefault(series, [])).append(new)
+        return len(own) < self.rounds or self._complete(own)
 
     def _usable(self, past: Round) -> bool:
         known = past.arm == BASELINE and self._incidents.harm.baseline_at_fault
         return past.value is not None and (past.outcome == "ok" or known)
 
-    def _add(self, rounds: list[Round]) -> None:
-        for past in rounds:
-            if past.outcome == "ok":
-                self._incidents.take(LONE, past, None, self._now)
-        own = fmean(past.value or 0.0 for past in rounds if past.arm != BASELINE)
-        self._pairs.append((own, fmean(r.value or 0.0 for r in rounds if r.arm == BASELINE)))
+    def _complete(self, rounds: list[Round]) -> bool:
+        """Take a whole pair, and say whether the others of its length are still wanted."""
+        block, order = self.pairs.block, -1 if rounds[0].arm == BASELINE else 1
+        measured = rounds[block.burn_in : block.rounds], rounds[-block.measured :]
+        own, theirs = (fmean(past.value or 0.0 for past in side) for side in measured[::order])
+        self.pairs.add(Pair(own, theirs, block, order), self._carry_over())
+        return self.pairs.block == block and self.pairs.missing > 0
 
-    def _void(self, bad: Round) -> None:
-        self._voids -= 1
-        self._incidents.take(LONE, bad, None, self._now)
+    def _carry_over(self) -> CarryOver | None:
+        return carry_over(self._rounds, self._values(self._rounds), self.best.arm)
 
     def gain(self, direction: Direction) -> Gain | None:
         """Return what the pairs show, if anything."""
         if self.best.arm == BASELINE:
             same = 1.0 if self.best.value > 0 else None
             return Gain(same, same, same, 0.0, "inconclusive", 0.0, 0.0)
-        return None if self.harmful else paired_gain(self._pairs, direction)
+        return None if self.harmful else paired_gain(self.pairs.fair(), direction)
 
 
-class BlockConfirmation(Confirmation):
-    """For a candidate that needs a restart. Each side of a pair is the mean of a block of rounds.
+class RestartConfirmation(Confirmation):
+    """For a candidate that needs a restart. Its blocks are never lengthened, for want of restarts.
 
     A pair begins with the side that is running, so it costs one restart. That makes the order
     AB BA AB BA, in which a steady drift cancels.
@@ -127,18 +136,20 @@ class BlockConfirmation(Confirmation):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        budget, self._wanted = 2 * self._wanted, min(self._wanted, MOST_PAIRS)
-        # One round of a pair's share goes to the warm-up after its restart.
-        self.rounds, self.restarts = 2 * max(1, (budget // self._wanted - 1) // 2), 1
-        self._voids = _BLOCK_VOIDS
+        wanted = min(self.pairs.wanted, MOST_PAIRS)
+        # The system warms up after a restart before any round is measured, so that is the burn-in.
+        block = Block(0, max(1, (2 * self.pairs.wanted // wanted - 1) // 2))
+        self.pairs = Pairs(wanted, self._now, block)
+        self.restarts, self._voids = 1, _RESTART_VOIDS
         self._harm: list[Round] = []
 
-    def _orders(self) -> list[list[int]]:
-        arm = self.best.arm
-        if len(self._pairs) == self._wanted or not self._restarts.affords_pair(arm):
+    def _orders(self) -> list[int]:
+        if not (self.pairs.missing and self._restarts.affords_pair(self.best.arm)):
             return []
-        sides = (arm, BASELINE) if self._restarts.runs(LONE, arm) else (BASELINE, arm)
-        return [[side for side in sides for _ in range(self.rounds // 2)]]
+        return [1 if self._restarts.runs(LONE, self.best.arm) else -1]
+
+    def _carry_over(self) -> None:
+        return None
 
     def tell(self, series: int, new: Round, late: bool) -> bool:
         """Take a round. There are too few pairs to wait for a third strike, so two are enough."""
@@ -148,10 +159,4 @@ class BlockConfirmation(Confirmation):
                 self._incidents.convict(new, self._now)
                 return False
             self._voids = max(self._voids, 2)
-        return super().tell(series, new, late) and self._usable(new)
-
-    def _take(self, rounds: list[Round]) -> None:
-        if not self._usable(rounds[-1]):
-            self._void(rounds[-1])
-        elif len(rounds) == self.rounds:
-            self._add(rounds)
+        return super().tell(series, new, late)

@@ -1,9 +1,12 @@
 """Confirms gains while a run goes on, with at most a 5% chance that any claim is ever false.
 
-Now and then a pair of rounds runs a candidate and the baseline, in random order. If it is no
+Now and then a pair of blocks runs a candidate and the baseline, in random order. If it is no
 better, that order alone makes it win at most half of the pairs, whatever the drift. So a bet on
 its wins is a supermartingale, which by Ville's inequality ever reaches 1/α with a chance of at most
 α. The k-th candidate gets α = 0.05 / (k (k + 1)), and those sum to 0.05.
+
+The candidate is mostly running already, so only the baseline would pay for a change. A pair
+therefore opens with one round of the side that goes second, and each block has a burn-in.
 """
 
 import math
@@ -13,12 +16,14 @@ import numpy as np
 from msgspec import Struct
 
 from abob_core.learn.confirm.gain import Gain, median_gain
-from abob_core.learn.rounds import BASELINE, Round
+from abob_core.learn.rounds import BASELINE, Role, Round
 from abob_core.plugin.learner_protocols import Direction
 
 _ALPHA = 0.05
-_EVERY = 10
-"""Steps from one pair to the next, so the test takes at most a fifth of the rounds."""
+PROOF_ROLES: tuple[Role, ...] = "proof", "burn-in", "proof", "burn-in", "burn-in"
+"""The roles of a pair's rounds, from its last to its first."""
+_EVERY = 15
+"""Steps from one pair to the next, so the test gives the baseline a sixth of the rounds."""
 _LEAST_WAIT, _MOST_WAIT = 40, 2000
 """The next candidate waits for a quarter of the run's age, within these bounds."""
 _FUTILE, _MOST_PAIRS = 10, 150
@@ -56,6 +61,7 @@ class _Pair(Struct):
     workload: int
     candidate: int
     waiting: list[int]
+    """The arms of the rounds that are yet to be handed out, the next one last."""
     values: dict[str, float] = {}
 
 
@@ -81,15 +87,15 @@ class SequentialTest(Struct):
         now: int,
         best: Callable[[], int | None],
         rng: np.random.Generator,
-    ) -> int | None:
-        """Return the arm that a host is to run for the test, if any. `best` gives a candidate."""
+    ) -> tuple[int, Role] | None:
+        """Return what a host is to run for the test, if anything. `best` gives a candidate."""
         if (pair := self.pairs.get(host)) is None:
             case = self.cases.setdefault(workload, _Case(now + _LEAST_WAIT))
             if now < case.due or (arm := self._candidate(case, now, best)) is None:
                 return None
-            case.due, order = now + _EVERY, rng.permutation([arm, BASELINE]).tolist()
-            pair = self.pairs[host] = _Pair(workload, arm, order)
-        return pair.waiting.pop() if pair.waiting else None
+            case.due, (second, first) = now + _EVERY, rng.permutation([arm, BASELINE]).tolist()
+            pair = self.pairs[host] = _Pair(workload, arm, [second, second, first, first, second])
+        return (pair.waiting.pop(), PROOF_ROLES[len(pair.waiting)]) if pair.waiting else None
 
     def _candidate(self, case: _Case, now: int, best: Callable[[], int | None]) -> int | None:
         if case.candidate is None:
@@ -113,7 +119,8 @@ class SequentialTest(Struct):
         if not usable or new.value is None or new.workload != pair.workload:
             del self.pairs[new.host]
             return None
-        pair.values["theirs" if new.arm == BASELINE else "own"] = new.value
+        if new.role == "proof":
+            pair.values["theirs" if new.arm == BASELINE else "own"] = new.value
         if len(pair.values) < 2:
             return None
         del self.pairs[new.host]

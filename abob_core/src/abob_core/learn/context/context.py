@@ -86,6 +86,11 @@ class Context(Struct):
         signals = _columns(rounds, effect.slopes)
         return np.asarray(effect.removed(values, signals, rounds[0].workload))
 
+    def comparable(self, rounds: Sequence[Round]) -> Array:
+        """Return the tuned metric of the latest workload's clean rounds, and NaN for the rest."""
+        own = [r.value if r.clean and r.workload == self.latest else None for r in rounds]
+        return np.array(own, dtype=float)
+
     def usual_value(self, past: Round) -> float | None:
         """Return the tuned metric of one round, as if at the usual load."""
         value = past.metric(TUNED)

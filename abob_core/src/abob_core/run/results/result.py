@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from abob_core.learn.confirm.blocks import Blocks
 from abob_core.learn.confirm.gain import Gain, delivered_gain
 from abob_core.learn.rounds import BASELINE, Record
 from abob_core.plugin.learner_protocols import Direction
@@ -95,6 +96,8 @@ class Result:
     """The fastest configuration that ran cleanly and seems to beat `best`, but not clearly."""
     untried: Mapping[str, Sequence[Sequence[Any]]] = field(default_factory=dict)
     """By knob, what never ran: single values as `[value]`, and wide stretches as `[low, high]`."""
+    blocks: Blocks | None = None
+    """How long the closing confirmation held each side, if there was one."""
 
     @property
     def keep_baseline(self) -> bool:
@@ -178,6 +181,7 @@ def result_of(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
         passed_over=_excluded(log, conclusion.get("passed_over")),
         unproven=_excluded(log, conclusion.get("unproven")),
         untried=never_tried(log),
+        blocks=Blocks(**conclusion["blocks"]) if conclusion.get("blocks") else None,
         workloads=[_workload(log, record, number, *rest) for number, rest in workloads],
     )
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from abob_core.job.hours import Hours
+from abob_core.learn.confirm.blocks import FEWEST_PAIRS, SHORTEST
 
 _ROUNDS = 16
 """The latest rounds, whose mean is taken for the length of the next."""
@@ -69,8 +70,8 @@ class Clock:
         return not all(any(span.holds(moment) for span in hours) for moment in moments)
 
 
-_FEWEST_CLOSING_ROUNDS = 8
-"""Four pairs. Fewer confirm hardly any gain, so they are better spent on the search."""
+_FEWEST_CLOSING_ROUNDS = FEWEST_PAIRS * 2 * SHORTEST.rounds
+"""Fewer are better spent on the search."""
 
 
 @dataclass(frozen=True)

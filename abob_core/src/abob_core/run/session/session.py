@@ -12,7 +12,7 @@ from abob_core.errors import AbobError
 from abob_core.job.job import Job
 from abob_core.learn.confirm.gain import Gain
 from abob_core.learn.planner import Planner
-from abob_core.learn.rounds import Estimate, Kind, Observation, Round, Trial
+from abob_core.learn.rounds import Estimate, Kind, Observation, Role, Round, Trial
 from abob_core.plugin.registry import Registry
 from abob_core.plugin.system_protocols import Metric
 from abob_core.run.results.status import (
@@ -248,9 +248,17 @@ class Session:
         self._recorder.add_event(kind, details)
         self._writer.commit()
 
-    def record(self, kind: Kind, trial: Trial, seen: Observation, hold: str | None = None) -> Round:
+    def record(
+        self,
+        kind: Kind,
+        trial: Trial,
+        seen: Observation,
+        hold: str | None = None,
+        burn_in: bool = False,
+    ) -> Round:
         """Log a round that is no step, and return it. `hold` is why it was held, if it was."""
-        new = self.planner.note(kind, trial.arm, seen, "hold" if hold else None)
+        role: Role | None = "hold" if hold else "burn-in" if burn_in else None
+        new = self.planner.note(kind, trial.arm, seen, role)
         self._queue(trial, new)
         state: Phase = "holding" if hold else "confirming" if kind == "confirm" else "exploring"
         self._publisher.tell(self.job, state, hold, applied=_in_force(trial, new))

@@ -1,0 +1,138 @@
+"""Finds how much of a reading is carried over from the rounds before it, and for how long.
+
+The readings of a candidate and of the baseline are fitted, by Bayesian linear regression, as
+
+    level + gap × side + lag × (lagging side - side) + jolt × (fading mark of the last change)
+
+`side` is 0 for the baseline and 1 otherwise, so `gap` is their difference once both have settled.
+The lag covers a cache that fills, a moving average and work that is put off. The jolt covers a cold
+start, and may differ by side. Each host's level wanders, so that drift is not taken for either.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from abob_core.learn.rounds import BASELINE, Round
+from abob_core.space.values import Array, Labels, Mask
+
+_RATES = np.exp(-1 / np.array([0.25, 0.7, 1.3, *(2 * 1.5 ** np.arange(11))]))
+"""The shares of an effect that may be left after each round: time constants of up to 115 rounds."""
+_WANDERS = np.array([0.0, 0.002, 0.02, 0.2, 2.0])
+"""The variances that the level's step in a round may have, as shares of the noise."""
+_PRIORS = [np.array([1e3, 1e3, size, size, size / 2]) for size in (3.0, 15.0)]
+"""Standard deviations, in those of a round: of the level's trend, the gap, the lag, the jolt of
+both sides, and the difference between their jolts. A memory can dwarf a quiet system's noise."""
+_ODDS = 0.5
+"""The prior odds that anything is carried over."""
+_TOLERANCE = 0.3
+"""A bias is harmless up to this share of the gap, or of a block's noise if that is more."""
+_FEWEST = 8
+"""Fewer steps from reading to reading say too little of the noise."""
+
+
+@dataclass(frozen=True)
+class CarryOver:
+    """The posterior. Each array has a row for each fit in which something is carried over."""
+
+    chances: Array
+    """What they lack to a sum of 1 is the chance that nothing is."""
+    rates: Array
+    noises: Array
+    means: Array
+    covariances: Array
+
+    def doubt(self, burn_in: int, measured: int) -> float:
+        """Return the chance that blocks which take turns would misjudge the gap."""
+        length, zero = burn_in + measured, 0 * self.rates
+        left = (self.rates[:, None] ** np.arange(burn_in, length)).mean(axis=1)
+        # What both sides pay alike for a change misleads nobody.
+        weights = zero, zero, -2 / (1 + self.rates**length), zero, zero + 1
+        slopes = left[:, None] * np.column_stack(weights)
+        bias = np.einsum("ij,ij->i", slopes, self.means)
+        spread = np.sqrt(np.einsum("ij,ijk,ik->i", slopes, self.covariances, slopes)) + 1e-300
+        most = _TOLERANCE * np.maximum(abs(self.means[:, 1]), self.noises / np.sqrt(measured))
+        tails = np.vectorize(math.erfc)(np.array([most - bias, most + bias]) / spread / 2**0.5) / 2
+        return float(self.chances @ tails.sum(axis=0))
+
+
+class _Steps(NamedTuple):
+    """The changes from each reading of the two sides to its host's next, a row each."""
+
+    values: Array
+    elapsed: Array
+    """In rounds."""
+    sides: Array
+    fading: Array
+    """For each rate: the lag, the jolt, and the difference between the sides' jolts."""
+    linked: Array
+    """1 if the step before is the same host's, and else 0."""
+
+
+def carry_over(rounds: Sequence[Round], values: Array, arm: int) -> CarryOver | None:
+    """Fit some rounds, unless they are too few or all alike.
+
+    `values` has each round's metric, or NaN if it has none that can be compared.
+    """
+    hosts, arms = np.array([r.host for r in rounds]), np.array([r.arm for r in rounds])
+    read = np.isfinite(values) & np.isin(arms, (arm, BASELINE))
+    if read.sum() - len(names := np.unique(hosts[read])) < _FEWEST or not np.ptp(values[read]):
+        return None
+    with np.errstate(all="ignore"):
+        scaled = np.log(values) if (values[read] > 0).all() else values / abs(values[read]).max()
+    parts = (_steps(arms[own], scaled[own], read[own]) for own in (hosts == n for n in names))
+    steps = _Steps(*map(np.concatenate, zip(*parts, strict=True)))
+    fits = [_fits(*own, prior) for own in zip(*_whitened(steps), strict=True) for prior in _PRIORS]
+    evidence, *posterior = map(np.concatenate, zip(*fits, strict=True))
+    rates = np.tile([*_RATES, 0.0], len(fits))
+    chances = np.exp(evidence - evidence.max()) * np.where(rates, _ODDS / len(_RATES), 1)
+    chances /= chances.sum()
+    return CarryOver(*(part[rates > 0] for part in (chances, rates, *posterior)))
+
+
+def _steps(arms: Labels, values: Array, read: Mask) -> _Steps:
+    """Take one host's rounds. It is taken to have had the first one's configuration for long."""
+    sides = (arms != BASELINE).astype(float)
+    lag, jolt = np.zeros((2, len(arms), len(_RATES)))
+    for now in range(1, len(arms)):
+        lag[now] = _RATES * lag[now - 1] - (sides[now] - sides[now - 1])
+        jolt[now] = _RATES * jolt[now - 1] if arms[now] == arms[now - 1] else 1
+    fading = np.stack([lag, jolt, jolt * (sides[:, None] - 0.5)], axis=2)
+    columns = values, np.arange(len(arms), dtype=float), sides, fading
+    linked = np.arange(read.sum() - 1) > 0
+    return _Steps._make([*(np.diff(own[read], axis=0) for own in columns), linked.astype(float)])
+
+
+def _whitened(steps: _Steps) -> tuple[Array, Array]:
+    """For each wander, make the steps' errors independent. Return them, and the logs of the scales.
+
+    Their covariance is tridiagonal, so its Cholesky factor comes row by row. SciPy would do it, but
+    importing that takes longer than the whole confirmation of a fast system.
+    """
+    count = len(steps.values)
+    columns = np.column_stack([*steps[:3], steps.fading.reshape(count, -1)])
+    white = np.zeros((count, len(_WANDERS), columns.shape[1]))
+    scales = np.ones((count, len(_WANDERS)))
+    for row in range(count):
+        link = steps.linked[row] / scales[row - 1]
+        scales[row] = np.sqrt(2 + _WANDERS * steps.elapsed[row] - link**2)
+        white[row] = (columns[row] + link[:, None] * white[row - 1]) / scales[row, :, None]
+    return white.transpose(1, 0, 2), np.log(scales).T
+
+
+def _fits(white: Array, log_scales: Array, prior: Array) -> tuple[Array, Array, Array, Array]:
+    """Fit each rate, and last no carry-over. Return log evidence, noise, mean and covariance."""
+    count, values = len(white), white[:, 0]
+    fading = *np.hsplit(white[:, 3:], len(_RATES)), np.zeros((count, 3))
+    inputs = np.array([np.hstack([white[:, 1:3], own]) for own in fading])
+    precisions = inputs.transpose(0, 2, 1) @ inputs + np.diag(prior**-2)
+    covariances = np.linalg.inv(precisions)
+    means = np.einsum("ijk,ik->ij", covariances, values @ inputs)
+    errors = values - np.einsum("ijk,ik->ij", inputs, means)
+    variances = ((errors**2).sum(axis=1) + ((means / prior) ** 2).sum(axis=1)) / count + 1e-300
+    costs = count * np.log(variances) + np.linalg.slogdet(precisions)[1]
+    evidence = -costs / 2 - log_scales.sum()
+    return evidence, np.sqrt(variances), means, covariances * variances[:, None, None]
