@@ -75,9 +75,9 @@ def step_missed(seed):
 
 
 def pair_missed(seed):
-    """Two switches of four help together, and hurt alone."""
-    knobs = [Choice(name, [False, True]) for name in "abcd"]
-    start = dict.fromkeys("abcd", False)
+    """Two switches of five help together, and hurt alone."""
+    knobs = [Choice(name, [False, True]) for name in "abcde"]
+    start = dict.fromkeys("abcde", False)
     result, _ = play(knobs, start, lambda c: (1, 0.85, 1.5)[c["a"] + c["c"]], 80, seed)
     return not (result.best["a"] and result.best["c"])
 

@@ -70,10 +70,8 @@ class Search:
         if horizon and workload.calm**2 > settings.WATCH**2 * (1 + workload.age / settings.SETTLED):
             workload.calm = 0
             return self._sentinel(best)
-        # A lean arm is a little slower, and the incumbent may yet change. So pruning waits for the
-        # run's end if that is in sight, and for any end while trials pay.
-        in_sight = horizon < settings.HORIZON + workload.age
-        waits = horizon and (in_sight or (weary and self._left is not None))
+        # While trials pay, the incumbent may yet change, so pruning waits for the end, if any.
+        waits = horizon and weary and self._left is not None
         return best if waits or self._arms.baseline is None else self._simpler(best)
 
     def _faster(self, price: float) -> int | None:
@@ -96,6 +94,10 @@ class Search:
         view, candidates = self._view, self._candidates
         lean, price = recommended(view, candidates.allowed, self._arms.baseline)
         lean = best if lean is None else lean
+        end_in_sight = 0 < self._horizon < settings.HORIZON + self._workload.age
+        if end_in_sight and lean != self._arms.baseline:
+            # The gain is shown, and a lean arm is a little slower, so it can wait for the closing.
+            return best
         own, theirs = self._coverage.rounds(np.array([lean, best]))
         if lean == self._arms.baseline and own > theirs:
             # The gain is in doubt, and the side with fewer rounds can say more about it.
