@@ -86,6 +86,13 @@ class Forecaster:
         counts = self._belief.cells[:, COUNT] * (tasks == self._task)
         return np.bincount(own, counts, arms.max() + 1)[arms].astype(float)
 
+    def sampling_std(self, arms: Labels, reference: int) -> Array:
+        """Return how far noise and drift could move each arm's mean round from the reference's."""
+        shares = 1 / (self.rounds(np.append(arms, reference)) + 1e-300)
+        variance = self.noise * (shares[:-1] + shares[-1]) + 2 * self._posterior.kernel.drift
+        std: Array = np.sqrt(variance)
+        return std
+
     def forecast(self, points: Labels, arms: Labels, reference: int | None) -> Forecast:
         """Compare some points with a reference arm, or with none, with the origin."""
         surrogate, encoding, baseline = self._surrogate, self._arms.encoding, self._arms.baseline

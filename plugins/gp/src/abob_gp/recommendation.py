@@ -40,7 +40,9 @@ def recommended(view: Forecaster, allowed: Mask | None, baseline: int | None) ->
     if baseline is None or (allowed is not None and not allowed[baseline]):
         return _winner(view, view.of_arms(known, incumbent(view, allowed, None).arm), 1.0)
     seen = view.of_arms(known, baseline)
-    scores = (known != baseline) * (seen.lead - seen.risk) / (seen.lead_std + 1e-300)
+    # The model's doubt grows with the age of the baseline's rounds. That makes no lead a lucky one.
+    luck = np.minimum(seen.lead_std, view.sampling_std(known, baseline))
+    scores = (known != baseline) * (seen.lead - seen.risk) / (luck + 1e-300)
     # A lean arm has few rounds of its own, so it needs only to be likely to share in the gain.
     winner = _winner(view, seen, 1.0, among=scores > 1)
     if scores.max() <= settings.PROOF:
