@@ -257,3 +257,18 @@ def test_a_plain_gain_is_recommended_though_its_leanest_arm_has_few_rounds():
             show({"k0": 10.0, **passengers}, 15.5 * rng.lognormal(0, 0.07))
         show({"k0": 20.0}, *[16.0] * (turn % 3 == 2))
     assert tuner.best().config["k0"] >= 10
+
+
+def test_a_huge_gain_stands_though_the_fast_side_has_turned_noisy():
+    """These are zstd's milliseconds on a machine that grew busy. Level 19 is the baseline."""
+    first = [(19, 0, 419), (17, 1, 296), (11, 1, 110), (4, 1, 9.4), (2, 0, 36), (1, 1, 20)]
+    first += [(3, 1, 9.6), (2, 1, 7.2), (5, 1, 13.9), (2, 1, 5.7), (2, 1, 6.7), (2, 1, 5.6)]
+    middle = [5.3, 5.3, 5.4, 5.6, 5.6, 5.5, 13.4, 9.6, 6.1, 12.3, 5.2, 24.3, 5.6, 12, 5.9, 20.1]
+    rounds = [*first, (19, 0, 221), *((2, 1, ms) for ms in middle)]
+    rounds += [(4, 1, 25.7), (3, 1, 10.2), (3, 1, 13.6), (19, 0, 188)]
+    rounds += [(2, 1, ms) for ms in (10.5, 23.3, 13.5, 5.1, 5.4, 5.2, 12.5)]
+    space, start = Space([Int("level", 1, 19), Choice("long", ["no", "yes"])]), {"long": "no"}
+    tuner = Tuner(space, direction="minimize", baseline=start | {"level": 19}, grow=True, seed=0)
+    for level, long, ms in rounds:
+        tuner.tell(tuner.adopt({"level": level, "long": ["no", "yes"][long]}), ms)
+    assert tuner.best().config["level"] < 6
