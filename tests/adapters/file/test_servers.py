@@ -139,7 +139,7 @@ def gzip_level_flag(port):
 
 
 def redis_is_poor(port):
-    return redis_setting(port, "hash-max-listpack-entries") == "100000"
+    return redis_setting(port, "hash-max-listpack-entries") == "10000"
 
 
 class Example:
