@@ -26,6 +26,7 @@ from abob_core.plugin.learner_protocols import (
     Domain,
     Feedback,
     FollowsWorkloads,
+    Inertia,
     Partitioner,
     PartitionerContext,
     Proposes,
@@ -33,6 +34,7 @@ from abob_core.plugin.learner_protocols import (
     Regroups,
     Remembers,
     TracksPending,
+    Unmixes,
 )
 from abob_core.plugin.options import option
 from abob_core.plugin.registry import Registry, load_registry
@@ -96,6 +98,7 @@ __all__ = [
     "FollowsKnobs",
     "FollowsWorkloads",
     "Gain",
+    "Inertia",
     "Int",
     "Knob",
     "Labels",
@@ -135,6 +138,7 @@ __all__ = [
     "TracksPending",
     "Trial",
     "Tuner",
+    "Unmixes",
     "command_option",
     "command_variables",
     "format_value",

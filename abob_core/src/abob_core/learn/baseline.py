@@ -4,13 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 from statistics import median
+from typing import NamedTuple
 
 from abob_core.learn.context.context import Context
 from abob_core.learn.guards import Guard, breaches
-from abob_core.learn.rounds import BASELINE, BASELINE_ROUNDS, TUNED, Metrics, Record, Round
+from abob_core.learn.rounds import BASELINE, TUNED, Metrics, Record, Round
 
+_ROUNDS = 7
+"""Its tuned metric goes by so many rounds."""
 _FIGURES = 3
 """A guard goes by so many baseline rounds. Their median ignores one that is wild."""
+_LASTING = 5
+"""It takes at least so many rounds in a row to move a guard's reference past the guard's limit."""
 _LATEST = 18
 """A gain is plain if two thirds of so many trials show it."""
 _FRESH, _OLDEST = 30, 100
@@ -38,6 +43,11 @@ class Reference:
         return self.context.at_load(self.figures[workload], signals, workload)
 
 
+class _Standing(NamedTuple):
+    figures: dict[str, float]
+    in_doubt: bool
+
+
 class Baseline:
     """Reads the baseline's worth from the record. Each host and workload has its own figures."""
 
@@ -50,11 +60,11 @@ class Baseline:
     def value(self, workload: int) -> float | None:
         """Return its tuned metric at the usual load, over all hosts."""
         own = [r for r in self._record.trials[workload] if r.arm == BASELINE and r.clean]
-        return median(self._context.usual(own[-BASELINE_ROUNDS:], TUNED).tolist()) if own else None
+        return median(self._context.usual(own[-_ROUNDS:], TUNED).tolist()) if own else None
 
     def is_beaten(self, host: str, workload: int, sign: float) -> bool:
         """Say whether most of the latest trials did better than each of its own latest rounds."""
-        own = [past for past in self._record.baseline_rounds[host, workload] if past.clean]
+        own = [r for r in self._record.baseline_rounds[host, workload] if r.clean][-_ROUNDS:]
         latest = [r for r in islice(reversed(self._record.trials[workload]), _LATEST) if r.clean]
         if not (own and latest):
             return False
@@ -62,21 +72,39 @@ class Baseline:
         return bool((trials > usual.max()).sum() > _LATEST * 2 / 3)
 
     def figures(self, host: str, workload: int) -> dict[str, float]:
-        """Return its guarded metrics at the usual load, or nothing if they are not known.
+        """Return its guarded metrics at the usual load, or nothing if they are not known."""
+        return self._standing(host, workload).figures
 
-        If the baseline breaches a guard against its own earlier rounds, those no longer count.
-        """
+    def in_doubt(self, host: str, workload: int) -> bool:
+        """Say whether its last round broke a guard against figures that have yet to move."""
+        return self._standing(host, workload).in_doubt
+
+    def _standing(self, host: str, workload: int) -> _Standing:
+        """A round that is that far off counts only if it lasts, as the system may be recovering."""
         rounds = self._rounds(host, workload)
         columns = {name: self._context.usual(rounds, name).tolist() for name in self.guarded}
         kept: list[int] = []
+        off: list[int] = []
         figures: dict[str, float] = {}
         for place, past in enumerate(rounds):
-            if breaches(self._guards, {n: own[place] for n, own in columns.items()}, figures):
-                kept = []
+            if guards := self._broken({n: own[place] for n, own in columns.items()}, figures):
+                off.append(place)
+                if not all(_lasts([columns[g.metric][k] for k in off], g) for g in guards):
+                    continue
+                kept = off[:-1]
             kept = [k for k in kept[1 - _FIGURES :] if rounds[k].turn > past.turn - _OLDEST]
-            kept.append(place)
+            kept, off = [*kept, place], []
             figures = {name: median(own[k] for k in kept) for name, own in columns.items()}
-        return figures
+        return _Standing(figures, bool(off))
+
+    def _broken(self, metrics: Metrics, figures: Metrics) -> list[Guard]:
+        """Return the guards that some metrics break, of those that the figures themselves keep."""
+        kept = (guard for guard in self._guards if not guard.breach(figures, figures))
+        return [guard for guard in kept if guard.breach(metrics, figures)]
+
+    def differ(self, old: Metrics, new: Metrics) -> bool:
+        """Say whether two sets of figures lie further apart than a guard allows."""
+        return bool(self._broken(old, new) or self._broken(new, old))
 
     def beside(self, past: Round) -> dict[str, float]:
         """Return its guarded metrics on a round's host, under that round's load."""
@@ -102,9 +130,19 @@ class Baseline:
         """Say whether it must be run for the guards. If that is `costly`, old figures will do."""
         if not (rounds := self._rounds(host, workload)):
             return bool(self.guarded)
-        return not costly and rounds[-1].turn <= self._record.turns[host] - _FRESH
+        stale = rounds[-1].turn <= self._record.turns[host] - _FRESH
+        return not costly and (stale or self.in_doubt(host, workload))
 
     def _rounds(self, host: str, workload: int) -> list[Round]:
         rounds = self._record.baseline_rounds[host, workload] if self.guarded else ()
         sound = (past for past in rounds if past.finding not in ("stray", "incident"))
-        return [past for past in sound if all(name in past.metrics for name in self.guarded)]
+        settled = filter(self._context.memory.guards_settled, sound)
+        return [past for past in settled if all(name in past.metrics for name in self.guarded)]
+
+
+def _lasts(values: Sequence[float], guard: Guard) -> bool:
+    """Say whether there are enough of a guarded metric's values, and they no longer get better."""
+    if len(values) < _LASTING:
+        return False
+    worse = values[-1] - median(values[:-1])
+    return worse <= 0 if ">" in guard.comparison else worse >= 0

@@ -11,7 +11,7 @@ from abob_core.learn.guards import Guard
 from abob_core.learn.incidents.harm import Harm
 from abob_core.learn.incidents.machine import Host
 from abob_core.learn.restarts import Boots
-from abob_core.learn.rounds import LONE, Kind, Role
+from abob_core.learn.rounds import LONE, Kind, Metrics, Role
 from abob_core.space.rules import Rules
 from abob_core.space.values import State
 
@@ -46,6 +46,16 @@ class Pending(Struct, array_like=True):
     kind: Kind = "tune"
 
 
+class Stay(Struct):
+    """A host is kept on an arm until a step that was chosen may run."""
+
+    step: Pending
+    wait: int
+    """How many more rounds come before that step."""
+    mixed: bool
+    """Whether the bandit learns from those too."""
+
+
 class Checkpoint(Struct):
     """The planner's state, apart from the learner's and the record's."""
 
@@ -57,6 +67,9 @@ class Checkpoint(Struct):
     pending: dict[int, Pending] = {}
     awaiting: dict[int, int] = {}
     """For each round that awaits a control, by its id, the learner's pending decision."""
+    stays: dict[str, Stay] = {}
+    references: dict[str, dict[int, Metrics]] = {}
+    """By host and workload, the baseline's figures for the guards as they were last announced."""
     rng: State = {}
     proving: bool = False
     """Whether gains are confirmed as the run goes."""

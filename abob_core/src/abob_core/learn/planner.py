@@ -14,15 +14,18 @@ from abob_core.learn import state as plain
 from abob_core.learn.bandits.learner import Learner, Learnt, Setup
 from abob_core.learn.baseline import Baseline
 from abob_core.learn.checkpoint import Checkpoint, Pending, Policy
-from abob_core.learn.confirm.blocks import SHORTEST, Pairs
-from abob_core.learn.confirm.closing import Confirmation, RestartConfirmation
+from abob_core.learn.confirm.blocks import ClosingRounds
+from abob_core.learn.confirm.closing import Closing, Confirmation
 from abob_core.learn.confirm.gain import Gain
 from abob_core.learn.confirm.sequential_test import PROOF_ROLES
 from abob_core.learn.context.context import Context
 from abob_core.learn.domain import baseline_row
-from abob_core.learn.guards import verdict
 from abob_core.learn.incidents.failure_limit import FailureLimit
 from abob_core.learn.incidents.machine import Host, Incidents
+from abob_core.learn.intake import Intake
+from abob_core.learn.memory.memory import ResponseTime
+from abob_core.learn.memory.stays import Stays
+from abob_core.learn.memory.watch import Watch
 from abob_core.learn.migrations import FORMAT, upgraded_checkpoint
 from abob_core.learn.recommendation import Recommender, Snapshot
 from abob_core.learn.restarts import Restarts
@@ -33,9 +36,6 @@ from abob_core.learn.teacher import Teacher
 from abob_core.plugin.registry import Registry
 from abob_core.space.space import Space
 from abob_core.space.values import Config, Labels, State
-
-_CANDIDATES = 3
-"""How many arms may take their turn in the closing confirmation."""
 
 
 class Ruling(NamedTuple):
@@ -70,15 +70,21 @@ class Planner:
         self._baseline = baseline = Baseline(self._record, self._context, policy.guards)
         self._teacher = teacher = Teacher(learner, self._record, self._context, policy.guards)
         self._restarts = Restarts(state.boots, arms, policy.max_restarts, policy.confirm)
-        self.closing_rounds = 2 * SHORTEST.rounds * policy.confirm if self.baseline else 0
+        self._intake = Intake(
+            state, self._record, baseline, self._restarts, policy.guards, learner.report
+        )
+        self._watch = Watch(learner, self._record, self._context, policy.guards)
+        self._stays = Stays(state.stays, self._context.memory, self._record, learner)
+        teacher.pace()
         self.closing_restarts = self._restarts.reserve
-        """With `closing_rounds`, what the closing confirmation is going to take."""
+        """How many restarts the closing confirmation is going to take."""
         self._incidents = Incidents(
             hosts=state.hosts,
             harm=state.harm,
             has_baseline=bool(self.baseline),
             simulated=policy.simulated,
             baseline=baseline,
+            memory=self._context.memory,
             runs=self._restarts.runs,
             report=learner.report,
             on_fault=state.test.drop,
@@ -86,7 +92,7 @@ class Planner:
             on_close=lambda past: teacher.teach(state.awaiting.pop(past.id, None), past),
         )
         self._recommender = Recommender(learner, self._record, baseline, state)
-        parts = self._incidents, self._restarts, baseline, self._recommender
+        parts = self._incidents, self._restarts, baseline, self._recommender, self._stays
         self._schedule = Schedule(state, learner, *parts, policy, self._rng)
         self._orphans = self.waiting
         """The trials that an earlier process left pending. They are handed out again first."""
@@ -179,18 +185,10 @@ class Planner:
 
     def confirmations(self) -> Iterator[Confirmation]:
         """Yield the best arm's confirmation. If that arm does harm, the next best gets one."""
-        for _ in range(_CANDIDATES if self.closing_rounds else 0):
-            self._incidents.merge_hosts()
-            if (best := self._recommender.best(self._context.latest)) is None:
-                return
-            seeds = self.steps, max(best.arm, 0)
-            rng = generator(self._learner.setup.seed, Stream.CONFIRMATION, *seeds)
-            kind = Confirmation if self._restarts.at_home(best.arm) else RestartConfirmation
-            pairs, past = Pairs(self.policy.confirm, self.steps), list(self._record.recent)
-            parts = self._context.comparable, self._arms, rng, self._incidents, self._restarts
-            yield (confirmation := kind(best, pairs, past, *parts))
-            if not confirmation.harmful:
-                return
+        if self.closing_rounds.wanted:
+            parts = self._record, self._context, self._arms, self._incidents, self._restarts
+            closing = Closing(self.policy.confirm, self.steps, self._learner.setup.seed, *parts)
+            yield from closing.confirmations(lambda: self._recommender.best(self._context.latest))
 
     # Telling
 
@@ -208,19 +206,22 @@ class Planner:
         del state.pending[number]
         if number in self._orphans:
             self._orphans.remove(number)
-        new = self._add(trial.kind, trial.arm, trial.role, seen)
+        new = self._intake.add(trial.kind, trial.arm, trial.role, seen)
         # Nobody is blamed if it was chosen for another workload, or nothing safer could have run.
         unfair = new.workload != trial.workload or (new.role, new.arm) == ("rest", BASELINE)
         if not (unfair and new.bad) or certain or new.down or new.role in ("control", "hold"):
             self._incidents.take(new.host, new, new.role, state.steps, certain)
-        if trial.decision is not None and new in state.hosts.get(new.host, Host()).suspects:
-            state.awaiting[new.id] = trial.decision
+        ends = new.bad and not self._incidents.waits_out(new, new.role)
+        decision = self._stays.cut_short(trial) if ends else trial.decision
+        if decision is not None and new in state.hosts.get(new.host, Host()).suspects:
+            state.awaiting[new.id] = decision
         else:
-            self._teacher.teach(trial.decision, new)
+            self._teacher.teach(decision, new)
         state.steps += 1
         state.outcomes[new.outcome] = state.outcomes.get(new.outcome, 0) + 1
         if new.role in PROOF_ROLES:
-            usable = new.outcome == "ok" or (new.arm == BASELINE and state.harm.baseline_at_fault)
+            excused = new.recovering or (new.arm == BASELINE and state.harm.baseline_at_fault)
+            usable = new.outcome == "ok" or excused
             if shown := state.test.tell(new, usable, state.steps, self._learner.setup.direction):
                 self._learner.report("confirmed", {"arm": shown[0], "ratio": shown[1].ratio})
         if self._learner.changed:
@@ -228,33 +229,25 @@ class Planner:
             state.test.doubt(new.workload, state.steps)
         if new.is_trial:
             self._teacher.correct_early_rounds()
+        if not self.policy.simulated and (metrics := self._watch.revise(state.steps)):
+            self._follow_memory(metrics)
         return new
+
+    def _follow_memory(self, metrics: Sequence[str]) -> None:
+        """Go over the past again, now that these metrics are known to respond differently."""
+        for name in metrics:
+            rounds = self._context.memory.responses[name].burn_in() + 1
+            self._learner.report("response", {"metric": name or None, "rounds": rounds})
+        self._state.test.outdate(self._schedule.burn_in)
+        if set(metrics) & set(self._baseline.guarded):
+            self._rejudge(list(self._record))
+        self._teacher.follow_memory()
 
     def note(self, kind: Kind, row: int, seen: Observation, role: Role | None = None) -> Round:
         """Add a round that is no step to the record, such as one of the confirmation."""
         due = self._incidents.due(LONE) if kind == "confirm" and not seen.late else None
-        return self._add(kind, self._arms.arm(row), due[1] if due else role, seen)
-
-    def _add(self, kind: Kind, arm: int, role: Role | None, seen: Observation) -> Round:
-        """Put a round in the record, with the verdict on the guards and with its workload."""
-        host, context, relative = seen.host or LONE, self._context, self._baseline.guarded
-        # A resumed run checks again, and must still go on as one that was never stopped.
-        if keep := kind != "check" or not self.asked:
-            self._restarts.note(host, arm, seen.outcome)
-        if not seen.judged:
-            seen = verdict(self.policy.guards, seen, self._baseline.reference(host, arm))
-        facts = seen.outcome, seen.value, seen.metrics, seen.detail, seen.effective, seen.told
-        new = Round(arm, *facts, host, seen.down, kind, role)
-        if keep and seen.value is not None and not (role == "hold" and seen.bad):
-            signals = self._record.signals_in(seen.metrics)
-            fits = context.place(host, arm, signals, self._learner.report) is not None
-            if not fits or (relative and arm != BASELINE and not seen.judged):
-                new.finding = "stray"
-        new.workload = context.workloads.current(host)
-        self._record.add(new, keep)
-        if keep:
-            context.learn(self._record, relative)
-        return new
+        due = None if role == "burn-in" else due
+        return self._intake.add(kind, self._arms.arm(row), due[1] if due else role, seen)
 
     def went_down(self, row: int, reason: str) -> None:
         """Ban an arm under which the system went down in a round that was no step."""
@@ -263,6 +256,7 @@ class Planner:
     def release(self, host: str) -> None:
         """Note that a host has left the run."""
         self._incidents.release(host)
+        self._stays.drop(host)
 
     def restored(self) -> None:
         """Note that every host has been put back to the baseline since the last round."""
@@ -276,7 +270,7 @@ class Planner:
         """Plan for so many more steps, or for no end. `proving` confirms gains as the run goes."""
         self._learner.expect(steps)
         self._state.boots.end = None if steps is None else self.steps + steps
-        self._state.proving = proving and bool(self.closing_rounds)
+        self._state.proving = proving and bool(self.closing_rounds.wanted)
 
     def amend(self, policy: Policy, past: Callable[[], Sequence[Round]]) -> None:
         """Follow another policy. New guards and step limits are applied to the `past` rounds."""
@@ -289,9 +283,13 @@ class Planner:
         if tuple(old.guards) != tuple(policy.guards):
             self._context.refit(rounds := past(), self._baseline.guarded)
             self._state.harm.pardon()
-            for bad in self._teacher.rejudge(rounds):
-                self._state.harm.fault(bad, self.steps)
-                self._state.test.drop(bad.arm)
+            self._state.references.clear()
+            self._rejudge(rounds)
+
+    def _rejudge(self, rounds: Sequence[Round]) -> None:
+        for bad in self._teacher.rejudge(rounds):
+            self._state.harm.fault(bad, self.steps)
+            self._state.test.drop(bad.arm)
 
     def recall(self, rounds: Sequence[Round], configs: Mapping[int, Config]) -> bool:
         """Give the bandit one workload's rounds of another run, as `Teacher.recall` does."""
@@ -315,6 +313,7 @@ class Planner:
         if (old.arm, old.role) != (arm, role):
             if old.decision is not None:
                 self._learner.learn(old.decision, None)
+            self._stays.drop(old.host)
             if old.role in PROOF_ROLES:
                 self._state.test.pairs.pop(old.host, None)
             self._state.pending[number] = self._schedule.assigned(old.host, old.workload, arm, role)
@@ -354,6 +353,16 @@ class Planner:
         workload = self._context.workloads.current(host) if workload is None else workload
         past = Round(0, value=value, workload=workload, signals=self._record.signals_in(metrics))
         return workload, self._context.usual_value(past) or 0.0
+
+    def response_times(self, metric: str, seconds: float) -> dict[str, ResponseTime]:
+        """Describe each metric with a memory. `metric` is tuned, and a round takes `seconds`."""
+        return self._context.memory.times(metric, self.space.names, seconds)
+
+    @property
+    def closing_rounds(self) -> ClosingRounds:
+        """How many rounds the closing confirmation is expected to take."""
+        pairs = self.policy.confirm if self.baseline else 0
+        return ClosingRounds.of(pairs, self._context.memory.burn_in())
 
     @property
     def restarts(self) -> int:

@@ -111,7 +111,8 @@ class Recommender:
         Of many arms with a round or two, one always looks faster. Those count only if the answer
         is to keep the baseline.
         """
-        counts = Counter(past.arm for past in self.record.trials[workload] if past.clean)
+        wait, trials = self.state.context.memory.burn_in(), self.record.trials[workload]
+        counts = Counter(past.arm for past in trials if past.clean and past.stay > wait)
         barred = self._barred(workload)
         return {
             arm: f"it showed no clear lead in its {count} clean round{'s' * (count > 1)}"
@@ -169,6 +170,9 @@ def best_arm(
     clean = np.array([past.clean for past in rounds], dtype=bool)
     values = np.where(clean, learner.sign * context.usual(rounds), np.nan)
     eligible = clean if allowed is None else clean & allowed[rows]
+    wait = context.memory.guards_burn_in if learner.unmixes else context.memory.burn_in()
+    if wait and (settled := eligible & [past.stay > wait for past in rounds]).any():
+        eligible = settled
     # A search knows more than the latest rounds show, so it may name any measured arm.
     if arms.grows and eligible.any():
         choice = learner.recommend(rows[eligible], workload)

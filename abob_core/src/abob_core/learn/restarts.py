@@ -17,8 +17,8 @@ from abob_core.space.values import Mask, Value
 Boot: TypeAlias = tuple[Value, ...]
 MOST_PAIRS = 4
 """Of a confirmation in which each pair costs a restart."""
-_FEWEST_PAIRS = 3
-"""Fewer confirm hardly any gain, so their restarts are better spent on the search."""
+_WORTHWHILE = 3
+"""Fewer pairs confirm hardly any gain, so their restarts are better spent on the search."""
 _SHORTEST = 4
 """The fewest rounds on any boot. With one or two, noise would decide on the next outage."""
 _PATIENCE = 10
@@ -50,7 +50,7 @@ class Restarts:
         self._state, self._hosts, self._arms, self._most = state, state.hosts, arms, most
         self.names = [knob.name for knob in arms.space.knobs if knob.restart]
         pairs = min(pairs, MOST_PAIRS, most // 3)
-        self.reserve = pairs if self.names and pairs >= _FEWEST_PAIRS else 0
+        self.reserve = pairs if self.names and pairs >= _WORTHWHILE else 0
         """The restarts that are kept for the confirmation."""
         self._home = self._boot(BASELINE)
         self._boots: list[Boot] = []

@@ -84,16 +84,17 @@ LONE = ""
 """The host's name in a run that is not a fleet's."""
 TUNED = ""
 """Stands for the name of the tuned metric."""
-TRIALS, RECENT, BASELINE_ROUNDS = 4096, 512, 7
+TRIALS, RECENT, BASELINE_ROUNDS = 4096, 512, 32
 """The record keeps so many trials of each workload, so many of the latest rounds of any kind, and
 so many baseline rounds of each host in each workload. Older rounds are only in the run log."""
 _MEAN_ROUNDS = 50
+_LONG_STAY = 2**20
 
 Kind: TypeAlias = Literal["tune", "baseline", "check", "confirm"]
 Role: TypeAlias = Literal["control", "hold", "rest", "reference", "proof", "burn-in"]
 """Why the planner ran a round that neither the bandit nor chance chose: to see who is at fault, to
 sit out an incident, because it is outside the hours, to measure the baseline for a guard, to
-confirm a gain as the run goes, or to let a change take effect before a confirmation measures it."""
+confirm a gain as the run goes, or to let a change take effect before it is measured."""
 Finding: TypeAlias = Literal["fault", "incident", "stray"]
 """What the planner found of a round. It was its configuration's fault, or it was part of an
 incident, or it cannot be compared with others: its signals fit no workload, or a guard had no
@@ -121,6 +122,8 @@ class Round(Struct, _HasOutcome, omit_defaults=True, gc=False):
     """Its number in the run, from 1. The record sets this and the fields below."""
     turn: int = 0
     """How many rounds its host had measured by then."""
+    stay: int = 0
+    """How many of those in a row were of this arm. At first a host has long run the baseline."""
     signals: Metrics = {}
     """Its context signals. One that was missing is taken to be as it last was."""
 
@@ -138,6 +141,11 @@ class Round(Struct, _HasOutcome, omit_defaults=True, gc=False):
     def clean(self) -> bool:
         """Whether it kept the guards, and can be compared with other rounds."""
         return self.outcome == "ok" and self.finding is None
+
+    @property
+    def recovering(self) -> bool:
+        """Whether it is the baseline's, and breached a guard only before it had time to settle."""
+        return (self.arm, self.role, self.outcome) == (BASELINE, "burn-in", "breach")
 
     @property
     def teaches(self) -> bool:
@@ -160,6 +168,8 @@ class Record:
         """The rounds so far, including those that are no longer kept."""
         self.turns: dict[str, int] = {}
         """How many rounds each host has measured."""
+        self.stays: dict[str, tuple[int, int]] = {}
+        """The `arm` and the `stay` of each host's last measured round."""
         self.recent: deque[Round] = deque(maxlen=RECENT)
         self.trials: defaultdict[int, deque[Round]] = defaultdict(lambda: deque(maxlen=TRIALS))
         """Each workload's trials, oldest first."""
@@ -182,6 +192,8 @@ class Record:
         turn = new.turn or self.turns.get(new.host, 0) + (new.value is not None)
         self.turns[new.host] = new.turn = turn
         if new.value is not None:
+            new.stay = new.stay or self.stayed(new.host, new.arm) + 1
+            self.stays[new.host] = new.arm, new.stay
             if (own := self.signals_in(new.metrics)) or self.last_signals:
                 new.signals = {**self.last_signals.get(new.host, {}), **own}
                 self.last_signals[new.host] = new.signals
@@ -192,6 +204,15 @@ class Record:
         self.recent.append(new)
         return new
 
+    def last_arm(self, host: str) -> int:
+        """Return the arm of a host's last measured round."""
+        return self.stays.get(host, (BASELINE,))[0]
+
+    def stayed(self, host: str, arm: int) -> int:
+        """Return for how many measured rounds a host has been on an arm."""
+        last, rounds = self.stays.get(host, (BASELINE, _LONG_STAY))
+        return rounds if last == arm else 0
+
     def __iter__(self) -> Iterator[Round]:
         """Yield all the rounds that are kept, oldest first."""
         views = chain(self.recent, *self.trials.values(), *self.baseline_rounds.values())
@@ -200,8 +221,9 @@ class Record:
 
     def state(self) -> State:
         """Return what it takes to read the record from the run log again."""
-        kept = [[past.id, past.turn] for past in self]
-        return {"round": self.count, "kept": kept, "turns": dict(self.turns)}
+        kept = [[past.id, past.turn, past.stay] for past in self]
+        stays = {host: list(own) for host, own in self.stays.items()}
+        return {"round": self.count, "kept": kept, "turns": dict(self.turns), "stays": stays}
 
     def means(self, arm: int) -> dict[str, float]:
         """Return an arm's mean metrics as measured, over its latest rounds in the last workload.

@@ -12,6 +12,8 @@ from abob_core.learn.baseline import Baseline
 from abob_core.learn.checkpoint import Checkpoint, Pending, Policy
 from abob_core.learn.confirm.gain import FEWEST_BASELINE_ROUNDS
 from abob_core.learn.incidents.machine import Incidents
+from abob_core.learn.memory.stays import Stays
+from abob_core.learn.memory.timeline import differences
 from abob_core.learn.recommendation import Recommender
 from abob_core.learn.restarts import Restarts
 from abob_core.learn.rounds import BASELINE, TEACHING_ROLES, Kind, Role
@@ -28,6 +30,7 @@ class Schedule:
     restarts: Restarts
     baseline: Baseline
     recommender: Recommender
+    stays: Stays
     policy: Policy
     rng: np.random.Generator
 
@@ -35,25 +38,36 @@ class Schedule:
         """Return a host's next step. One that is `resting` is outside the hours for exploring."""
         state, workload = self.state, self.state.context.workloads.current(host)
         busy = {own.role for own in state.pending.values() if own.host == host}
+        if resting or self.incidents.due(host):
+            self.stays.drop(host)
+        if step := self.stays.go_on(host, workload):
+            return step
         if duty := self._duty(host, workload, resting, busy):
-            return self.assigned(host, workload, *duty)
-        share = self._share(host, workload)
+            arm, role = duty
+            waits = role in ("control", "reference") and self.stays.guards_wait(host, arm)
+            return self.assigned(host, workload, arm, "burn-in" if waits else role)
+        return self._chosen(host, workload)
+
+    def _chosen(self, host: str, workload: int) -> Pending:
+        """Return the first step of a stay on the baseline, or on the bandit's choice."""
+        state, share = self.state, self._share(host, workload) / self.stays.baseline_weight
         drawn = bool(share) and self.rng.random() < share
         if state.harm.is_aside(BASELINE, state.steps):
             share = 0.0
         elif drawn:
             state.drawn += 1
-            return self.assigned(host, workload, BASELINE, None, share)
+            return self.stays.begin(self.assigned(host, workload, BASELINE, None, share), False)
         choice: Mask | int | None
         choice = allowed = self._allowed()
         if self.restarts.names:
             best = own.arm if (own := self.recommender.best(workload)) else BASELINE
             choice = self.restarts.choice(host, allowed, best, state.steps)
         if isinstance(choice, int):
-            return self.assigned(host, workload, choice, None, 1 - share)
+            return self.stays.begin(self.assigned(host, workload, choice, None, 1 - share), True)
         decision = self.learner.pending[number := self.learner.choose(choice, workload, True)]
         arm = self.learner.arms.arm(decision.arm)
-        return Pending(number, arm, decision.probability * (1 - share), None, host, workload)
+        step = Pending(number, arm, decision.probability * (1 - share), None, host, workload)
+        return self.stays.begin(step, True)
 
     def _share(self, host: str, workload: int) -> float:
         """Return the baseline's chance, which falls once a gain is plain and can be reported.
@@ -97,7 +111,7 @@ class Schedule:
             return BASELINE, "reference"
         if state.proving and home and not state.harm.is_aside(BASELINE, state.steps):
             best = partial(self._candidate, workload)
-            return state.test.ask(host, workload, state.steps, best, self.rng)
+            return state.test.ask(host, workload, state.steps, best, self.burn_in, self.rng)
         return None
 
     def _candidate(self, workload: int) -> int | None:
@@ -105,6 +119,10 @@ class Schedule:
         if best is None or best.arm == BASELINE or not self.restarts.at_home(best.arm):
             return None
         return best.arm
+
+    def burn_in(self, arm: int) -> int:
+        """Return how many rounds a change between an arm and the baseline takes to settle."""
+        return self.state.context.memory.burn_in(differences(self.learner.arms, arm, BASELINE))
 
     def _allowed(self) -> Mask | None:
         """Mark the arms that may be tried. If all are set aside, some are let back in early."""

@@ -11,6 +11,7 @@ from abob_core.learn.bandits.learner import Learner, Lesson
 from abob_core.learn.baseline import Baseline
 from abob_core.learn.context.context import Context
 from abob_core.learn.guards import Guard, breaches
+from abob_core.learn.memory.readings import Readings
 from abob_core.learn.rounds import BASELINE, Metrics, Record, Round
 from abob_core.plugin.learner_protocols import Feedback
 from abob_core.space.values import Config
@@ -36,7 +37,10 @@ class Teacher:
         """End the learner's decision, if it has one, with what its round has shown."""
         if decision is not None:
             usual = Baseline(self.record, self.context, self.guards).beside(past)
-            self.learner.learn(decision, self._lesson(past, usual) if past.teaches else None)
+            lesson = self._lesson(past, usual) if past.teaches else None
+            if lesson and (readings := Readings(self.learner, self.record, self.context)).needed:
+                lesson = readings.latest(past, lesson)
+            self.learner.learn(decision, lesson)
             if past.clean:
                 self.learner.arms.anchor(past.arm)
 
@@ -58,7 +62,8 @@ class Teacher:
         for past in rounds:
             if past.arm == BASELINE:
                 record.add(replace(past))
-            if past.teaches and past.role not in ("control", "hold"):
+            unsettled = past.arm == BASELINE and not self.context.memory.guards_settled(past)
+            if past.teaches and past.role not in ("control", "hold") and not unsettled:
                 usual = baseline.beside(past)
                 if past.outcome in ("ok", "breach"):
                     why = breaches(self.guards, past.metrics, {} if past.arm == BASELINE else usual)
@@ -69,7 +74,21 @@ class Teacher:
     def lessons(self) -> list[Lesson]:
         """Return all that a new bandit would have learnt from the trials in the record."""
         listed, judged = self.learner.arms.baseline is not None, self._judged_anew([*self.record])
-        return [own for past, own in judged if past.is_trial and (listed or past.arm != BASELINE)]
+        trials = [(r, own) for r, own in judged if r.is_trial and (listed or r.arm != BASELINE)]
+        if (readings := Readings(self.learner, self.record, self.context)).needed:
+            return list(readings.regrouped(trials))
+        return [own for _, own in trials]
+
+    def follow_memory(self) -> None:
+        """Teach the bandit its rounds again, by today's estimate of the system's memory."""
+        self.pace()
+        if self.learner.unmixes:
+            self.learner.reteach(self.lessons(), self.context.latest)
+
+    def pace(self) -> None:
+        """Tell the bandit what the system's memory means for its trials."""
+        if self.learner.unmixes:
+            self.learner.pace(self.context.memory.inertia(), self.context.memory.trial_rounds)
 
     def correct_early_rounds(self) -> None:
         """Now and then, teach the bandit its rounds again, by today's estimate of the load."""

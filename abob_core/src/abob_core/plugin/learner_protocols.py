@@ -41,6 +41,20 @@ class Feedback:
     ratio, and negative for a breach. None if that is unknown, or the guard has no scale."""
     breached: float | None = None
     """The metric of a round that was penalised for breaching a guard."""
+    carried_over: tuple[tuple[int, float], ...] = ()
+    """For a bandit that `Unmixes`: the earlier arms that the metric still shows, with the share of
+    each. The rest is the decision's own arm."""
+
+
+@dataclass(frozen=True)
+class Inertia:
+    """What a system's memory means for a trial, which may last several rounds."""
+
+    information: float = 1.0
+    """What a trial tells of its arm, as a share of what it would if the arm showed at once."""
+    costs: Sequence[tuple[Sequence[int], float]] = ()
+    """Groups of knobs, by their places in the space, each with what a change of any of them loses.
+    1 is all that the system does in one trial."""
 
 
 class Bandit(Protocol):
@@ -115,6 +129,17 @@ class Remembers(Protocol):
 
     def rejudge(self, rounds: Sequence[tuple[int, Feedback]]) -> None:
         """Forget all breaches and failures, and go by these rounds: the guards have changed."""
+
+
+@runtime_checkable
+class Unmixes(Protocol):
+    """Optional, for a bandit that can learn from a metric which still shows earlier arms.
+
+    It also needs `Adopts` and `Remembers`. Any other bandit hears only of rounds that have settled.
+    """
+
+    def expect(self, inertia: Inertia) -> None:
+        """Plan the trials that follow for this inertia. It need not be saved in the state."""
 
 
 class Domain(Protocol):

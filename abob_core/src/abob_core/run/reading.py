@@ -7,7 +7,7 @@ from pathlib import Path
 from abob_core.learn.confirm.gain import Gain
 from abob_core.plugin.registry import Registry, load_registry
 from abob_core.run.results.result import Result, result_of
-from abob_core.run.results.status import Phase, Status, status_of
+from abob_core.run.results.status import Phase, Status, status_of, stored_status
 from abob_core.run.session.catching_up import load_planner
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.schema import reading
@@ -49,9 +49,8 @@ def read_status(run_dir: str | os.PathLike[str], *, registry: Registry | None = 
 
 
 def _stored(log: RunLog, registry: Registry | None) -> Status:
-    if stored := log.fact("status", required=False):
-        confirmed = stored["confirmed"] and Gain(**stored["confirmed"])
-        return Status(**{**stored, "run_dir": log.folder, "confirmed": confirmed})
+    if stored := stored_status(log):
+        return stored
     planner = load_planner(log, registry or load_registry())
     ending = log.fact("conclusion", required=False) or {}
     ending = ending if ending.get("steps") == planner.steps else {}

@@ -26,12 +26,13 @@ def read_record(log: RunLog, checkpoint: State) -> Record:
     """Return the record as it was at a checkpoint."""
     record, last = Record(signal_names(log.job.get("context", ()))), checkpoint["round"]
     # Before format 3, a checkpoint did not name the rounds to keep, so all are gone through.
-    turns = dict(checkpoint.get("kept", ()))
-    kept = "id IN (SELECT value FROM json_each(?))", json.dumps([*turns])
-    for past in read_rounds(log, *(kept if turns else ("id <= ?", last))):
-        past.turn = turns.get(past.id, 0)
+    places = {number: (turn, *stay, 0) for number, turn, *stay in checkpoint.get("kept", ())}
+    kept = "id IN (SELECT value FROM json_each(?))", json.dumps([*places])
+    for past in read_rounds(log, *(kept if places else ("id <= ?", last))):
+        past.turn, past.stay = places.get(past.id, (0, 0))[:2]
         record.add(past)
     record.count, record.turns = last, dict(checkpoint.get("turns", record.turns))
+    record.stays |= {host: (own[0], own[1]) for host, own in checkpoint.get("stays", {}).items()}
     return record
 
 

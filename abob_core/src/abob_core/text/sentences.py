@@ -4,13 +4,14 @@ from collections.abc import Mapping, Sequence
 
 from abob_core.learn.confirm.blocks import Blocks
 from abob_core.learn.confirm.gain import Gain
+from abob_core.learn.memory.memory import ResponseTime
 from abob_core.run.results.result import Result
 from abob_core.run.results.status import Status
 from abob_core.space.notation import show_amount, show_config, show_value
 from abob_core.space.values import Config, Value
 
 _FEW = 4
-"""So many knobs are named where a sentence lists what was never tried."""
+"""So many knobs are named where a sentence lists some."""
 
 
 def _size(gain: Gain, result: Result, method: str = "") -> str:
@@ -30,12 +31,30 @@ def _size(gain: Gain, result: Result, method: str = "") -> str:
     )
 
 
-def _stay(blocks: Blocks) -> str:
-    """Say how long a block was."""
+def _span(span: Blocks | ResponseTime) -> str:
+    """Give a length of time, in rounds and if that is known in seconds."""
+    rounds = f"{span.rounds:,} round{'s' * (span.rounds > 1)}"
     units = (3600, "h"), (60, "min"), (1, "s")
-    size, unit = next((own for own in units if blocks.seconds >= 2 * own[0]), units[-1])
-    timed = f" (about {round(blocks.seconds / size)} {unit})" if blocks.seconds else ""
-    return f"{blocks.rounds:,} round{'s' * (blocks.rounds > 1)}{timed}"
+    size, unit = next((own for own in units if span.seconds >= 2 * own[0]), units[-1])
+    return f"about {round(span.seconds / size)} {unit} ({rounds})" if span.seconds else rounds
+
+
+def _few(names: Sequence[str]) -> str:
+    """Name some knobs as alternatives."""
+    if len(names) > _FEW + 1:
+        names = [*names[:_FEW], f"{len(names) - _FEW} other knobs"]
+    return " or ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+
+
+def _responses(times: Mapping[str, ResponseTime]) -> list[str]:
+    lines = []
+    for metric, own in times.items():
+        lines.append(f"A change takes {_span(own)} to show in {metric}.")
+        if own.costly_knobs:
+            lines[-1] += f" A change of {_few(own.costly_knobs)} may make it worse for a while."
+        if own.slow_knobs:
+            lines[-1] += f" Part of the effect of {' and '.join(own.slow_knobs)} comes late."
+    return lines
 
 
 def describe_gain(result: Result) -> str:
@@ -50,9 +69,11 @@ def describe_gain(result: Result) -> str:
         why = "there was no complete confirmation" if result.finished else "the run is unfinished"
         if result.blocks and not result.blocks.settled:
             why = (
-                f"{result.metric} had not settled after {_stay(result.blocks)} on one "
+                f"{result.metric} had not settled after {_span(result.blocks)} on one "
                 "configuration, and the run was too short for a fair comparison"
             )
+        elif result.finished and result.response_times:
+            why = "changes take so long to show that the run was too short for a fair comparison"
         return f"The gain is not confirmed: {why}."
     size = _size(result.gain, result, "median; " if result.anytime else "geometric mean; ")
     if result.baseline_breaches and result.gain.verdict != "better":
@@ -130,15 +151,17 @@ def describe_standing(status: Status) -> dict[str, str]:
         facts["gain so far"] = (
             f"a difference of {show_amount(proof.difference, status.unit)}, {proven}"
         )
+    if times := [f"{_span(own)} in {name}" for name, own in status.response_times.items()]:
+        facts["response time"] = ", ".join(times)
     return facts
 
 
 def describe_run(result: Result) -> list[str]:
     """Say what else is worth knowing: what the whole run delivered, and what went wrong."""
-    lines = []
+    lines = _responses(result.response_times)
     if result.blocks and result.blocks.settled and result.gain and not result.anytime:
         lines.append(
-            f"The confirmation held each side for up to {_stay(result.blocks)} at a time, in "
+            f"The confirmation held each side for up to {_span(result.blocks)} at a time, in "
             f"{result.blocks.pairs} pairs. It cannot show effects that take longer."
         )
     if result.effective is not None:

@@ -27,7 +27,8 @@ class Acquisition:
     def ranked(self, seen: Forecast) -> tuple[Labels, Mask]:
         """Order the points for a trial, and say of each place in that order whether it pays."""
         gain = seen.clean * self._improvement(seen)
-        cost = seen.risk - seen.lead + settings.TRIAL_PRICE * self.view.std
+        # A trial pays for the way there, and mostly for the way back.
+        cost = seen.risk - seen.lead + 2 * seen.switch + settings.TRIAL_PRICE * self.view.std
         cost -= settings.PRUNING * seen.clean * self._simplification(seen)
         pays = self.horizon * gain > cost
         counted = np.where(pays, min(self.horizon, settings.PATIENCE), self.horizon)

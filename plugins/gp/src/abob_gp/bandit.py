@@ -6,7 +6,7 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-from abob_core import BanditContext, Decision, Domain, Feedback, Mask, State
+from abob_core import BanditContext, Decision, Domain, Feedback, Inertia, Mask, State
 from abob_gp.arms import Arms, ListedArms, OpenArms
 from abob_gp.attribution import shapley_shares
 from abob_gp.candidates import Candidates
@@ -32,7 +32,7 @@ class GaussianProcessBandit:
     """Chooses among a fixed list of arms, or with a `domain` among all the points of a space."""
 
     def __init__(self, context: BanditContext, domain: Domain | None = None) -> None:
-        self._context = context
+        self._context, self._inertia = context, Inertia()
         self._build(ListedArms(context) if domain is None else OpenArms(domain))
         self._pending: dict[int, int] = {}
         """How many trials of each arm are under way."""
@@ -40,6 +40,7 @@ class GaussianProcessBandit:
 
     def _build(self, arms: Arms) -> None:
         self._arms, self._surrogate = arms, Surrogate(self._context, arms)
+        self._surrogate.inertia = self._inertia
         self._region = TrustRegion(arms) if isinstance(arms, OpenArms) else None
 
     def growing(self, domain: Domain) -> "GaussianProcessBandit":
@@ -53,6 +54,10 @@ class GaussianProcessBandit:
             self._build(OpenArms(self._arms.domain))
             self.load(state)
         self._surrogate.present = workload
+
+    def expect(self, inertia: Inertia) -> None:
+        """Allow for what a trial reveals and what a change costs, on a system with a memory."""
+        self._inertia = self._surrogate.inertia = inertia
 
     def choose(self, allowed: Mask | None) -> Decision:
         """Pick an allowed arm, with the pending trials in view."""

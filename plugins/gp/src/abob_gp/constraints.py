@@ -63,11 +63,11 @@ class Constraints:
 
     def recall(self, task: int, rounds: Sequence[tuple[int, Feedback]], now: int) -> None:
         """Take in many rounds at once."""
-        rows: dict[int, list[list[float]]] = {}
+        rows: dict[int, list[tuple[int, int, int, float]]] = {}
         for arm, feedback in rounds:
             for place, margin in enumerate(_margins(feedback)):
                 if margin is not None:
-                    rows.setdefault(place, []).append([task, arm, now, 1, margin, 0])
+                    rows.setdefault(place, []).append((task, arm, now, margin))
         for place, own in rows.items():
             model = self._models(place + 1)[place]
             model.replace(np.vstack([model.cells, table(own)]), task, now)

@@ -10,7 +10,7 @@ import numpy as np
 from abob_core import Array, Labels, Mask
 from abob_gp import settings
 from abob_gp.arms import NEW
-from abob_gp.cells import ARM, COUNT, TASK, VALUE
+from abob_gp.cells import ARM, COUNT, TASK, TIME, VALUE
 from abob_gp.constraints import chance_above_zero
 from abob_gp.kernel import Inputs
 from abob_gp.surrogate import Surrogate
@@ -35,6 +35,8 @@ class Forecast:
     """The price of the harm that a round may do, less that of the reference."""
     changes: Array
     """log(1 + the number of changed knobs), less that of the reference."""
+    switch: Array
+    """What a change from the reference loses, as by a cold start."""
 
     def worth(self, change_price: float) -> Array:
         """Return each point's worth as a configuration to keep, less that of the reference."""
@@ -57,9 +59,9 @@ class Forecaster:
             counts = np.array([pending[arm] for arm in busy.tolist()], dtype=float)
             self._posterior = self._posterior.extended(inputs, None, counts)
         kernel = self._posterior.kernel
-        self.noise = kernel.noise
+        self.noise = kernel.noise / surrogate.inertia.information
         settled = max(1, workload.age / settings.SETTLED)
-        self.std = math.sqrt((kernel.noise + kernel.drift) / settled)
+        self.std = math.sqrt((self.noise + kernel.drift) / settled)
         """The standard deviation of a round, as far as prices go. It falls in a long run."""
 
     @cached_property
@@ -67,8 +69,12 @@ class Forecaster:
         """Return the task, the arm and the posterior mean of each cell that is in view."""
         belief, cells = self._belief, self._belief.cells
         tasks, arms = cells[:, TASK].astype(np.intp), cells[:, ARM].astype(np.intp)
-        errors = self.noise / cells[:, COUNT] * belief.posterior.coefficients()
-        return tasks, arms, belief.levels.modelled(cells[:, VALUE], tasks) - errors
+        errors = belief.posterior.kernel.noise / cells[:, COUNT] * belief.posterior.coefficients()
+        fitted = belief.levels.modelled(cells[:, VALUE], tasks) - errors
+        if (mixed := (model := self._surrogate.metric).mixed(cells)).any():
+            alone = model.inputs(arms[mixed], tasks[mixed], cells[mixed, TIME])
+            fitted[mixed] = belief.posterior.predict(alone).mean
+        return tasks, arms, fitted
 
     def best_known(self, allowed: Mask | None, anywhere: bool = False) -> Labels:
         """Return the allowed arms that were measured, roughly the fastest first.
@@ -110,9 +116,12 @@ class Forecaster:
         harm = (1 - clean) * self.scales.unit + clean * slow * self.scales.scale
         risk = settings.HARM_PRICE * (harm - harm[0])
         changes, stds = np.log1p(encoding.changes(both)), np.sqrt(apart)
+        switch, moved = np.zeros(len(both)), both != start
+        for knobs, cost in surrogate.inertia.costs:
+            switch += cost * moved[:, list(knobs)].any(axis=1)
         noises = self.noise / np.array([[1], [settings.REPEATS]])
         revealed = np.abs(variance - covariance[0]) / np.sqrt(variance + noises)
-        columns = lead, stds[0], gain, stds[1], *revealed, clean, risk, changes - changes[0]
+        columns = lead, stds[0], gain, stds[1], *revealed, clean, risk, changes - changes[0], switch
         return Forecast(points, arms, *(column[2:] for column in columns))
 
     def of_arms(self, arms: Labels, reference: int | None) -> Forecast:

@@ -1,19 +1,35 @@
 """A model of one measured quantity: the metric, a guard's slack, or success."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
-from abob_core import Array, Labels, State
+from abob_core import Array, Labels, Mask, State
 from abob_gp import settings
 from abob_gp.arms import Arms
-from abob_gp.cells import ARM, COUNT, SQUARES, TASK, TIME, VALUE, compacted, table, working_set
+from abob_gp.cells import (
+    ARM,
+    COUNT,
+    FREEDOM,
+    SQUARES,
+    TASK,
+    TIME,
+    VALUE,
+    compacted,
+    table,
+    working_set,
+)
 from abob_gp.fitting import Prior, Sample, Scales
 from abob_gp.kernel import Inputs, Kernel
 from abob_gp.levels import Levels
 from abob_gp.posterior import Posterior
 from abob_gp.tasks import related
+
+Mixture: TypeAlias = Sequence[tuple[int, float]]
+"""The earlier arms that a round still shows, with the share of each."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +59,8 @@ class Model:
         """The smallest step between two values. It takes effect at the next fit."""
         self.cells, self._settled, self._unfitted = table(), 0, 0.0
         """The first `_settled` cells date from the last refresh."""
+        self.mixtures: dict[int, Mixture] = {}
+        """By the time of their rounds. Such a round keeps a cell to itself."""
         self._logs = np.zeros(self._prior.size)
         likeness = 0.0 if self._is_metric else settings.GUARD_LIKENESS
         self.correlations: Array = np.maximum(np.eye(settings.TASKS), likeness)
@@ -58,7 +76,7 @@ class Model:
         own = int(np.count_nonzero(self.cells[:, TASK] == task))
         # A repeat says less about the kernel than a new arm does, and less each time.
         self._unfitted += 1 / (1 + min(self.rounds(task, arm), settings.FRESH))
-        self.cells = np.vstack([self.cells, [task, arm, now, 1, value, 0]])
+        self.cells = np.vstack([self.cells, table([(task, arm, now, value)])])
         fresh = len(self.cells) - self._settled
         if fresh >= min(settings.FRESH, settings.REFIT * own):
             wanted = settings.REFIT * max(own, len(self.cells) / settings.TASKS)
@@ -77,7 +95,9 @@ class Model:
     def refresh(self, task: int, now: int, fit: bool) -> None:
         """Merge the cells, judge how a task resembles the others, and if asked fit the kernel."""
         memory = math.inf if self._is_metric else settings.GUARD_MEMORY
-        self.cells = compacted(self.cells, now, self._arms.baseline, memory)
+        self.cells = compacted(self.cells, now, self._arms.baseline, memory, self.mixtures)
+        kept = {now, *self.cells[self.cells[:, COUNT] == 1, TIME].tolist()}
+        self.mixtures = {time: own for time, own in self.mixtures.items() if time in kept}
         self._settled, self._beliefs = len(self.cells), {}
         if fit and self._is_metric:
             new = _scales(self.cells, self.grain, self._noise(), self._arms.baseline)
@@ -114,6 +134,24 @@ class Model:
         """Describe some rounds to the kernel."""
         return Inputs(arms, *self._arms.encoding.features(self._arms.points[arms]), tasks, times)
 
+    def mixed(self, cells: Array) -> Mask:
+        """Mark the cells whose rounds still show earlier arms."""
+        mixed: Mask = np.isin(cells[:, TIME], list(self.mixtures)) & (cells[:, COUNT] == 1)
+        return mixed
+
+    def seen(self, cells: Array) -> Inputs:
+        """Describe cells to the kernel. A mixture of arms has that mixture of their features."""
+        tasks, arms = cells[:, :TIME].astype(np.intp).T
+        # A constraint follows time by forgetting, so its kernel sees all rounds at time 0.
+        inputs = self.inputs(arms, tasks, cells[:, TIME] * self._is_metric)
+        if self.mixtures and len(rows := np.flatnonzero(self.mixed(cells))):
+            parts = [(row, *own) for row in rows for own in self.mixtures[int(cells[row, TIME])]]
+            places, earlier, shares = map(np.array, zip(*parts, strict=True))
+            features = self._arms.encoding.features(self._arms.points[earlier])
+            for own, theirs in zip((inputs.joint, inputs.additive), features, strict=True):
+                np.add.at(own, places, shares[:, None] * (theirs - own[places]))
+        return inputs
+
     def _kernel(self) -> Kernel:
         return self._prior.kernel(self._logs, self.scales, self.correlations)
 
@@ -128,13 +166,11 @@ class Model:
         return Levels.constant(cells[:, VALUE].mean() if len(cells) else 0.0)
 
     def _sample(self, cells: Array, levels: Levels) -> Sample:
-        tasks, arms = cells[:, :TIME].astype(np.intp).T
-        values = levels.modelled(cells[:, VALUE], tasks)
-        repeats = cells[:, COUNT].sum() - len(cells)
+        inputs = self.seen(cells)
+        values = levels.modelled(cells[:, VALUE], inputs.tasks)
+        repeats = cells[:, FREEDOM].sum()
         # More repeats would add little precision, and would only make the fit harder.
         share = min(1.0, settings.WINDOW / max(repeats, 1))
-        # A constraint follows time by forgetting, so its kernel sees all rounds at time 0.
-        inputs = self.inputs(arms, tasks, cells[:, TIME] * self._is_metric)
         squares = cells[:, SQUARES].sum()
         return Sample(inputs, values, cells[:, COUNT], share * squares, share * repeats)
 
@@ -142,6 +178,7 @@ class Model:
         """Return the cells, and all that the last refresh judged."""
         return {
             "cells": self.cells.tolist(),
+            "mixtures": [[time, list(map(list, own))] for time, own in self.mixtures.items()],
             "logs": self._logs.tolist(),
             "correlations": self.correlations.tolist(),
             "scales": asdict(self.scales),
@@ -150,7 +187,8 @@ class Model:
 
     def load(self, state: State) -> None:
         """Go on from `state`."""
-        self.cells, self._beliefs = table(state["cells"]), {}
+        self.cells, self._beliefs = np.vstack([table(), *state["cells"]]), {}
+        self.mixtures = {time: list(map(tuple, own)) for time, own in state["mixtures"]}
         self._logs = np.reshape(state["logs"], self._prior.size)
         self.correlations = np.array(state["correlations"])
         self.scales = Scales(**state["scales"])

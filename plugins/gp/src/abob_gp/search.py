@@ -28,7 +28,7 @@ class Search:
 
     @cached_property
     def _coverage(self) -> Coverage:
-        return Coverage(self._surrogate, self._candidates.pending)
+        return Coverage(self._candidates)
 
     @cached_property
     def _horizon(self) -> float:
@@ -120,5 +120,5 @@ class Search:
         It is the one whose lead is least sure, for what a round of it costs.
         """
         seen = self._view.of_arms(self._view.best_known(self._candidates.allowed), best)
-        costs = np.maximum(seen.risk - seen.lead, 0) + self._view.scales.scale
+        costs = np.maximum(seen.risk - seen.lead, 0) + 2 * seen.switch + self._view.scales.scale
         return int(seen.arms[(seen.lead_std / costs).argmax()])

@@ -52,6 +52,8 @@ LEVEL = 0.5
 """The variance of what all arms share under one workload, around the mean of its rounds."""
 NOISE = (0.09, 2.5)
 """The variance of one round, in squared scales. Systems differ, and repeats soon settle it."""
+NEAR = 8
+"""Only repeats within so many rounds of each other show the noise. Others show the drift too."""
 LEAST_NOISE = 1e-5
 """With no noise at all, repeats would make the covariance singular."""
 DRIFT, DRIFT_ROUNDS = (0.2, 2.0), (25.0, 1.0)

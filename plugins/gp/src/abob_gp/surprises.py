@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abob_gp import settings
-from abob_gp.cells import ARM, TASK, VALUE
+from abob_gp.cells import ARM, TASK, VALUE, table
 from abob_gp.model import Model
 from abob_gp.workload import Workload
 
@@ -27,13 +27,15 @@ def surprise_of(model: Model, workload: Workload, arm: int, value: float, now: i
     task, belief = workload.task, model.belief(workload.task)
     if not len(cells := model.cells[model.cells[:, TASK] == task]):
         return Surprise(0.0, 0.0, value)
-    inputs = model.inputs(np.array([arm]), np.array([task]), np.array([now]))
+    inputs = model.seen(table([(task, arm, now, value)]))
     (mean,), (variance,), _ = belief.posterior.predict(inputs)
     kernel = belief.posterior.kernel
     std = math.sqrt(variance + (noise := workload.detector.noise(kernel.noise)))
     size = float(belief.levels.modelled(np.array([value]), task)[0] - mean) / std
-    own = cells[cells[:, ARM] == arm, VALUE]
-    step = float(value - own[-1]) / math.sqrt(2 * (noise + kernel.drift)) if len(own) else 0.0
+    # While earlier arms still show, a step from one round to the next is no surprise.
+    last, step = cells[cells[:, ARM] == arm][-1:], 0.0
+    if len(last) and not (now in model.mixtures or model.mixed(last).any()):
+        step = float(value - last[0, VALUE]) / math.sqrt(2 * (noise + kernel.drift))
     # The model compresses far values, which could hide a wild repeat. Its raw step shows that.
     size = step if abs(step) > max(abs(size), 2 * settings.CLIP) else size
     clipped = belief.levels.raw(mean + math.copysign(settings.CLIP * std, size), task)

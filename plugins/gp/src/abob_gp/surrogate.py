@@ -6,13 +6,13 @@ from dataclasses import asdict
 
 import numpy as np
 
-from abob_core import BanditContext, Feedback, State
+from abob_core import BanditContext, Feedback, Inertia, State
 from abob_gp import settings
 from abob_gp.arms import Arms
 from abob_gp.cells import SQUARES, TASK, TIME, VALUE, table
 from abob_gp.changes import Detector, Reading
 from abob_gp.constraints import Constraints
-from abob_gp.model import Model
+from abob_gp.model import Mixture, Model
 from abob_gp.surprises import surprise_of
 from abob_gp.warp import Warp
 from abob_gp.workload import Workload
@@ -38,6 +38,7 @@ class Surrogate:
         self._warp = Warp(1.0 if context.direction == "maximize" else -1.0)
         self.workloads: dict[int, Workload] = {}
         self.present = self.now = 0
+        self.inertia = Inertia()
         self.start = context.baseline if arms.baseline is None else arms.baseline
         """The baseline's arm, or in a list the nearest to it."""
 
@@ -76,11 +77,15 @@ class Surrogate:
         self.constraints.add(self.constraint_task, arm, self.now, feedback)
         if value is not None and ticket >= workload.first_ticket:
             self._widen_warp([value])
-            self._take(workload, arm, ticket, self._warp(value))
+            self._take(workload, arm, ticket, self._warp(value), feedback.carried_over)
 
-    def _take(self, workload: Workload, arm: int, ticket: int, value: float) -> None:
+    def _take(
+        self, workload: Workload, arm: int, ticket: int, value: float, earlier: Mixture
+    ) -> None:
         """Add a value to the model, unless it is an outlier or shows a change of workload."""
         model, task, detector = self.metric, workload.task, workload.detector
+        if earlier:
+            model.mixtures[self.now] = earlier
         surprise = surprise_of(model, workload, arm, value, self.now)
         rounds = model.rounds(task, arm)
         detector.add(Reading(self.now, ticket, arm, value, surprise.size, known=rounds > 0))
@@ -103,7 +108,7 @@ class Surrogate:
         self.workloads[self.present] = Workload(task, first, old.detector, begun, len(readings))
         cells = self.metric.cells
         cells = cells[(cells[:, TASK] != old.task) | (cells[:, TIME] < readings[0].time)]
-        new = table([[task, own.arm, own.time, 1, own.value, 0] for own in readings])
+        new = table((task, own.arm, own.time, own.value) for own in readings)
         self.metric.replace(np.vstack([cells, new]), task, self.now)
         self._report("change", {"rounds_ago": len(readings)})
 
@@ -112,7 +117,7 @@ class Surrogate:
         old, cells = self._warp, self.metric.cells.copy()
         self._warp, cells[:, VALUE] = old.widened(values, cells[:, VALUE])
         if self._warp != old and len(cells):
-            cells[:, SQUARES] = 0
+            cells[:, SQUARES:] = 0
             for workload in self.workloads.values():
                 workload.detector = Detector()
             self.metric.replace(cells, self.workload.task, self.now)
@@ -123,7 +128,7 @@ class Surrogate:
         known = [(arm, value) for arm, own in rounds if (value := _measured(own)) is not None]
         self._widen_warp([value for _, value in known])
         task, start = self._free_task(), self.now - len(known)
-        rows = [[task, arm, at, 1, self._warp(v), 0] for at, (arm, v) in enumerate(known, start)]
+        rows = [(task, arm, at, self._warp(v)) for at, (arm, v) in enumerate(known, start)]
         self.metric.replace(np.vstack([self.metric.cells, table(rows)]), task, self.now)
         # One fit takes only a few steps, and there is much to go on.
         self.metric.refresh(task, self.now, fit=True)

@@ -1,6 +1,7 @@
 """A run's bandit, with its arms and the decisions that await their feedback."""
 
 import copy
+import math
 from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -19,7 +20,7 @@ from abob_core.learn.seeds import Stream, generator
 from abob_core.learn.state import dump
 from abob_core.plugin import learner_protocols as protocols
 from abob_core.plugin.descriptors import BanditPlugin
-from abob_core.plugin.learner_protocols import Bandit, Decision, Direction, Feedback
+from abob_core.plugin.learner_protocols import Bandit, Decision, Direction, Feedback, Inertia
 from abob_core.plugin.registry import Registry
 from abob_core.space.space import GrowingSpace, Space
 from abob_core.space.values import Config, Labels, Mask, State
@@ -90,6 +91,7 @@ class Learner:
         self.asked, self._end = 0, setup.horizon
         self.pending: dict[int, Decision] = {}
         self._unheard: set[int] = set()
+        self._inertia, self._trial_rounds = Inertia(), 1
         self._scale = self._new_scale()
         self._rng, self._reteaching = generator(setup.seed, Stream.BANDIT), False
         first = len(setup.levels[0])
@@ -140,9 +142,17 @@ class Learner:
         self._bandit, self.remembers = bandit, isinstance(bandit, protocols.Remembers)
         self.relearns = self.remembers and isinstance(bandit, protocols.Adopts)
         """Whether the bandit learns as well from past rounds as from its own choices."""
+        self.unmixes = self.relearns and isinstance(bandit, protocols.Unmixes)
+        self.pace(self._inertia, self._trial_rounds)
         self._enter = (
             bandit.enter if isinstance(bandit, protocols.FollowsWorkloads) else lambda _: None
         )
+
+    def pace(self, inertia: Inertia, trial_rounds: int) -> None:
+        """Plan for trials that last so many rounds each."""
+        self._inertia, self._trial_rounds = inertia, trial_rounds
+        if isinstance(self._bandit, protocols.Unmixes):
+            self._bandit.expect(inertia)
 
     def expect(self, trials: int | None) -> None:
         """Plan for so many more trials, or for no end. A horizon that the user gave comes first."""
@@ -158,7 +168,8 @@ class Learner:
         if isinstance(self.arms, GrowingArms):
             # A `where` cannot be saved. Unless it is given again, a new arm might break it.
             self.arms.open = may_grow and not (self.setup.where and self.arms.space.where is None)
-            self.arms.remaining = max(0, (self._end or 0) - self.asked) or None
+            steps = max(0, (self._end or 0) - self.asked)
+            self.arms.remaining = math.ceil(steps / self._trial_rounds) or None
         try:
             self._enter(workload)
             decision = self._bandit.choose(allowed)
@@ -198,7 +209,7 @@ class Learner:
     def _teach(self, decision: Decision, lesson: Lesson) -> None:
         told = lesson.feedback
         if told.value is not None:
-            told = Feedback(self._scale.reward(self.sign * told.value), told.value, told.slack)
+            told = replace(told, reward=self._scale.reward(self.sign * told.value))
         try:
             self._enter(lesson.workload)
             self._bandit.learn(decision, told)

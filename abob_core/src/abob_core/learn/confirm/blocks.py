@@ -44,6 +44,19 @@ SHORTEST = Block.after(1)
 """The first round after a change is never measured. Work that was in flight ends in it."""
 
 
+class ClosingRounds(NamedTuple):
+    """How many rounds a confirmation is expected to take, and the fewest that are worth running."""
+
+    wanted: int
+    fewest: int
+
+    @classmethod
+    def of(cls, pairs: int, burn_in: int) -> "ClosingRounds":
+        """Return those of so many pairs, on a system whose changes take `burn_in` to settle."""
+        length = 2 * Block.after(max(burn_in, 1)).rounds
+        return cls(pairs * length, min(pairs, FEWEST_PAIRS) * length)
+
+
 class Pair(NamedTuple):
     """The mean of each side's measured rounds."""
 

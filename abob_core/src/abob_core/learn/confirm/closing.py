@@ -4,51 +4,78 @@ The rounds that made an arm look best cannot also prove it, as luck is part of w
 free host may take a pair, so here the whole run is one host to the state machine for incidents.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from statistics import fmean
-
-import numpy as np
 
 from abob_core.learn.confirm.blocks import Block, Pair, Pairs
 from abob_core.learn.confirm.carry_over import CarryOver, carry_over
 from abob_core.learn.confirm.gain import Gain, paired_gain
+from abob_core.learn.context.context import Context
 from abob_core.learn.domain import Arms
 from abob_core.learn.incidents.machine import Incidents
+from abob_core.learn.memory.timeline import differences
 from abob_core.learn.restarts import MOST_PAIRS, Restarts
-from abob_core.learn.rounds import BASELINE, CONFIRM, LONE, Estimate, Round, Trial
+from abob_core.learn.rounds import BASELINE, CONFIRM, LONE, Estimate, Record, Round, Trial
+from abob_core.learn.seeds import Stream, generator
 from abob_core.plugin.learner_protocols import Direction
-from abob_core.space.values import Array
 
 _MOST_HELD = 300
 """No budget of steps counts these rounds, so an incident is sat out for only so many."""
 _RESTART_VOIDS = 2
 """Where each pair costs a restart, only so many may be spoilt."""
+_CANDIDATES = 3
+"""How many arms may take their turn."""
 
 
-@dataclass
+@dataclass(frozen=True)
+class Closing:
+    """What a run's confirmations work with. It takes `wanted` pairs, after so many `steps`."""
+
+    wanted: int
+    steps: int
+    seed: int
+    record: Record
+    context: Context
+    arms: Arms
+    incidents: Incidents
+    restarts: Restarts
+
+    def confirmations(self, best: Callable[[], Estimate | None]) -> Iterator["Confirmation"]:
+        """Yield the best arm's confirmation. If that arm does harm, the next best gets one."""
+        for _ in range(_CANDIDATES):
+            self.incidents.merge_hosts()
+            if (own := best()) is None:
+                return
+            kind = Confirmation if self.restarts.at_home(own.arm) else RestartConfirmation
+            yield (confirmation := kind(own, self))
+            if not confirmation.harmful:
+                return
+
+
 class Confirmation:
     """One candidate's pairs. The two blocks of a pair run back to back, on one host."""
 
-    best: Estimate
-    pairs: Pairs
-    _rounds: list[Round]
-    """The latest rounds of the run, to which its own are added."""
-    _values: Callable[[Sequence[Round]], Array]
-    """Gives the metric of each round that can be compared with the others, and else NaN."""
-    _arms: Arms
-    _rng: np.random.Generator
-    _incidents: Incidents
-    _restarts: Restarts
+    restarts = 0
+    """How many restarts a pair takes."""
 
-    def __post_init__(self) -> None:
-        self.restarts = 0
-        """How many restarts a pair takes."""
+    def __init__(self, best: Estimate, run: Closing) -> None:
+        self.best, self._run, self._incidents, self._now = best, run, run.incidents, run.steps
+        burn_in = run.context.memory.burn_in(differences(run.arms, best.arm, BASELINE))
+        self.pairs = self._first_pairs(burn_in)
         self.failures = 0
         """The bad rounds in a row."""
-        self._voids, self._held, self._now = 2 * self.pairs.wanted, 0, self.pairs.steps
+        self._rng = generator(run.seed, Stream.CONFIRMATION, run.steps, max(best.arm, 0))
+        self._rounds = list(run.record.recent)
+        """The latest rounds of the run, to which its own are added."""
+        self._voids, self._held = _RESTART_VOIDS if self.restarts else 2 * run.wanted, 0
         self._series: dict[int, list[Round]] = {}
-        """The rounds so far of each pair that is under way."""
+        """The rounds so far of each series that is under way."""
+        self._wait: int | None = None
+        """The burn-in of a control, while one is under way."""
+
+    def _first_pairs(self, burn_in: int) -> Pairs:
+        return Pairs(self._run.wanted, self._now, Block.after(max(burn_in, 1)))
 
     @property
     def rounds(self) -> int:
@@ -67,34 +94,38 @@ class Confirmation:
 
     def ask(self) -> list[list[Trial]]:
         """Return the series that are wanted. Run them until `tell` says to stop, and ask again."""
-        self._series = {}
+        self._series, self._wait = {}, None
         if self.best.arm == BASELINE or self.harmful or self._held >= _MOST_HELD:
             return []
         if due := self._incidents.due(LONE):
-            return [[self._trial(due[0] if self._restarts.runs(LONE, due[0]) else BASELINE)]]
+            arm = due[0] if self._run.restarts.runs(LONE, due[0]) else BASELINE
+            wait = self._run.context.memory.guards_burn_in - self._run.record.stayed(LONE, arm)
+            self._wait = max(wait, 0) if due[1] == "control" else 0
+            return [[self._trial(arm)] * (self._wait + 1)]
         sides, length = (self._trial(self.best.arm), self._trial(BASELINE)), self.pairs.block.rounds
         orders = self._orders() if self._voids > 0 else []
         return [[side for side in sides[::order] for _ in range(length)] for order in orders]
 
     def _trial(self, arm: int) -> Trial:
-        return Trial(CONFIRM, self._arms.config(arm), arm, 1.0)
+        return Trial(CONFIRM, self._run.arms.config(arm), arm, 1.0)
 
     def _orders(self) -> list[int]:
         return self.pairs.orders(self._rng)
 
     def burns_in(self, series: int) -> bool:
         """Say whether the next round of a series is part of a burn-in."""
-        block = self.pairs.block
-        return len(self._series.get(series, ())) % block.rounds < block.burn_in
+        block, done = self.pairs.block, len(self._series.get(series, ()))
+        return done % block.rounds < block.burn_in if self._wait is None else done < self._wait
 
     def tell(self, series: int, new: Round, late: bool) -> bool:
         """Take a round of a series, and say whether to go on with the rest."""
-        self.failures = self.failures + 1 if new.bad else 0
+        self.failures = self.failures + 1 if new.bad and not new.recovering else 0
         self._rounds.append(new)
-        if new.role in ("control", "hold"):
+        if self._wait is not None:
             self._held += 1
+            self._series.setdefault(series, []).append(new)
             self._incidents.take(LONE, new, new.role, self._now)
-            return False
+            return new.role == "burn-in" and self._incidents.waits_out(new, new.role)
         usable = not late and self._usable(new)
         if new.outcome == "ok" or not usable:
             self._incidents.take(LONE, new, None, self._now)
@@ -106,7 +137,8 @@ class Confirmation:
 
     def _usable(self, past: Round) -> bool:
         known = past.arm == BASELINE and self._incidents.harm.baseline_at_fault
-        return past.value is not None and (past.outcome == "ok" or known)
+        excused = self._incidents.waits_out(past, past.role)
+        return past.value is not None and (past.outcome == "ok" or known or excused)
 
     def _complete(self, rounds: list[Round]) -> bool:
         """Take a whole pair, and say whether the others of its length are still wanted."""
@@ -117,7 +149,7 @@ class Confirmation:
         return self.pairs.block == block and self.pairs.missing > 0
 
     def _carry_over(self) -> CarryOver | None:
-        return carry_over(self._rounds, self._values(self._rounds), self.best.arm)
+        return carry_over(self._rounds, self._run.context.comparable(self._rounds), self.best.arm)
 
     def gain(self, direction: Direction) -> Gain | None:
         """Return what the pairs show, if anything."""
@@ -128,32 +160,38 @@ class Confirmation:
 
 
 class RestartConfirmation(Confirmation):
-    """For a candidate that needs a restart. Its blocks are never lengthened, for want of restarts.
+    """For a candidate that needs a restart. Its blocks keep their length, for want of restarts.
 
     A pair begins with the side that is running, so it costs one restart. That makes the order
     AB BA AB BA, in which a steady drift cancels.
     """
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        wanted = min(self.pairs.wanted, MOST_PAIRS)
-        # The system warms up after a restart before any round is measured, so that is the burn-in.
-        block = Block(0, max(1, (2 * self.pairs.wanted // wanted - 1) // 2))
-        self.pairs = Pairs(wanted, self._now, block)
-        self.restarts, self._voids = 1, _RESTART_VOIDS
+    restarts = 1
+
+    def __init__(self, best: Estimate, run: Closing) -> None:
+        super().__init__(best, run)
         self._harm: list[Round] = []
 
+    def _first_pairs(self, burn_in: int) -> Pairs:
+        """There are fewer pairs, so each block measures more rounds.
+
+        A system with no memory needs no burn-in, as it warms up before any round is measured.
+        """
+        pairs = min(self._run.wanted, MOST_PAIRS)
+        measured = max(self._run.wanted // pairs - 1, Block.after(burn_in).measured, 1)
+        return Pairs(pairs, self._now, Block(burn_in, measured))
+
     def _orders(self) -> list[int]:
-        if not (self.pairs.missing and self._restarts.affords_pair(self.best.arm)):
+        if not (self.pairs.missing and self._run.restarts.affords_pair(self.best.arm)):
             return []
-        return [1 if self._restarts.runs(LONE, self.best.arm) else -1]
+        return [1 if self._run.restarts.runs(LONE, self.best.arm) else -1]
 
     def _carry_over(self) -> None:
         return None
 
     def tell(self, series: int, new: Round, late: bool) -> bool:
         """Take a round. There are too few pairs to wait for a third strike, so two are enough."""
-        if new.role is None and new.arm == self.best.arm and new.harmful:
+        if self._wait is None and new.arm == self.best.arm and new.harmful:
             self._harm = [past for past in (*self._harm, new) if past.finding != "incident"]
             if len(self._harm) > 1 and not new.down:
                 self._incidents.convict(new, self._now)

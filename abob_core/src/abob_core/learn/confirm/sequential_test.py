@@ -6,7 +6,7 @@ its wins is a supermartingale, which by Ville's inequality ever reaches 1/α wit
 α. The k-th candidate gets α = 0.05 / (k (k + 1)), and those sum to 0.05.
 
 The candidate is mostly running already, so only the baseline would pay for a change. A pair
-therefore opens with one round of the side that goes second, and each block has a burn-in.
+therefore opens with a burn-in of the side that goes second, and each block has one too.
 """
 
 import math
@@ -20,10 +20,11 @@ from abob_core.learn.rounds import BASELINE, Role, Round
 from abob_core.plugin.learner_protocols import Direction
 
 _ALPHA = 0.05
-PROOF_ROLES: tuple[Role, ...] = "proof", "burn-in", "proof", "burn-in", "burn-in"
-"""The roles of a pair's rounds, from its last to its first."""
-_EVERY = 15
-"""Steps from one pair to the next, so the test gives the baseline a sixth of the rounds."""
+PROOF_ROLES = "proof", "burn-in"
+_SPACING = 3
+"""A pair begins after so many times its own length, so the baseline has a sixth of the rounds."""
+_SLACK = 1.5
+"""Pairs no longer count if a change turns out to take so many times their burn-in."""
 _LEAST_WAIT, _MOST_WAIT = 40, 2000
 """The next candidate waits for a quarter of the run's age, within these bounds."""
 _FUTILE, _MOST_PAIRS = 10, 150
@@ -55,6 +56,9 @@ class _Case(Struct):
     gain: Gain | None = None
     doubted: bool = False
     """Whether the system has changed since the confirmation."""
+    burn_in: int = 1
+    shown_with: int = 1
+    """The burn-in of the candidate's first pair, and that of the confirmed arm's."""
 
 
 class _Pair(Struct):
@@ -63,6 +67,12 @@ class _Pair(Struct):
     waiting: list[int]
     """The arms of the rounds that are yet to be handed out, the next one last."""
     values: dict[str, float] = {}
+    burn_in: int = 1
+
+    def next(self) -> tuple[int, Role]:
+        """Hand out a round. The last of each side's block is measured."""
+        measured = len(self.waiting) in (1, self.burn_in + 2)
+        return self.waiting.pop(), "proof" if measured else "burn-in"
 
 
 class SequentialTest(Struct):
@@ -86,16 +96,24 @@ class SequentialTest(Struct):
         workload: int,
         now: int,
         best: Callable[[], int | None],
+        burn_in: Callable[[int], int],
         rng: np.random.Generator,
     ) -> tuple[int, Role] | None:
-        """Return what a host is to run for the test, if anything. `best` gives a candidate."""
+        """Return what a host is to run for the test, if anything.
+
+        `best` gives a candidate, and `burn_in` the rounds that a change to or from it takes.
+        """
         if (pair := self.pairs.get(host)) is None:
             case = self.cases.setdefault(workload, _Case(now + _LEAST_WAIT))
             if now < case.due or (arm := self._candidate(case, now, best)) is None:
                 return None
-            case.due, (second, first) = now + _EVERY, rng.permutation([arm, BASELINE]).tolist()
-            pair = self.pairs[host] = _Pair(workload, arm, [second, second, first, first, second])
-        return (pair.waiting.pop(), PROOF_ROLES[len(pair.waiting)]) if pair.waiting else None
+            wait, (second, first) = max(burn_in(arm), 1), rng.permutation([arm, BASELINE]).tolist()
+            arms = [second] * (wait + 1) + [first] * (wait + 1) + [second] * wait
+            pair = self.pairs[host] = _Pair(workload, arm, arms, burn_in=wait)
+            case.due = now + _SPACING * len(arms)
+            if not case.pairs or wait > _SLACK * case.burn_in:
+                case.pairs, case.burn_in = [], wait
+        return pair.next() if pair.waiting else None
 
     def _candidate(self, case: _Case, now: int, best: Callable[[], int | None]) -> int | None:
         if case.candidate is None:
@@ -134,6 +152,12 @@ class SequentialTest(Struct):
         if (case := self.cases.get(workload)) is not None:
             case.doubted, case.due = True, min(case.due, now + _LEAST_WAIT)
 
+    def outdate(self, burn_in: Callable[[int], int]) -> None:
+        """Withdraw what was confirmed with blocks that have turned out to be too short."""
+        for case in self.cases.values():
+            if case.confirmed is not None and burn_in(case.confirmed) > _SLACK * case.shown_with:
+                case.confirmed = None
+
     def drop(self, arm: int) -> None:
         """Forget an arm that was found at fault."""
         for case in self.cases.values():
@@ -150,6 +174,7 @@ def _decide(case: _Case, now: int, direction: Direction) -> bool:
     gain = median_gain(case.pairs, allowed, direction) if losses <= allowed else None
     if won := gain is not None and gain.verdict == "better":
         case.confirmed, case.gain, case.doubted = case.candidate, gain, False
+        case.shown_with = case.burn_in
     elif count < _FUTILE or (count < _MOST_PAIRS and 2 * losses < count):
         return False
     elif case.doubted:

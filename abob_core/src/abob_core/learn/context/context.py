@@ -1,4 +1,4 @@
-"""What the context signals say of a round: its workload, and the load's effect on its metrics."""
+"""What bears on a round besides its configuration: its workload, the load, and earlier rounds."""
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from abob_core.learn.context.load import LoadEffect
 from abob_core.learn.context.signals import Point, Signals
 from abob_core.learn.context.workloads import Workloads
+from abob_core.learn.memory.memory import Memory
 from abob_core.learn.rounds import TUNED, Metrics, Record, Round
 from abob_core.space.values import Array, State
 
@@ -30,6 +31,7 @@ class Context(Struct):
     effects: dict[str, LoadEffect] = {}
     """The load's effect on each metric."""
     refit_in: int = 0
+    memory: Memory = field(default_factory=Memory)
 
     def place(
         self, host: str, arm: int, signals: Metrics, report: Callable[[str, State], None] | None

@@ -43,7 +43,7 @@ class FailureLimit:
             return f"a failure before anything had been measured: {new.detail}"
         elif new.role in ("control", "hold") and not self._given:
             self._steps[host] = 0
-        elif new.bad and (new.role != "rest" or not worked):
+        elif new.bad and not new.recovering and (new.role != "rest" or not worked):
             self._steps[host] += 1
             self._harmed[host], most = new.harmful, self._given or _DEFAULT
             if new.outcome == "missing" and not worked:

@@ -5,6 +5,8 @@ checking  --- the control is clean ------>  normal     (a strike against the sus
 checking  --- the control is bad too ---->  holding    (an incident: nobody is blamed)
 any       --- the system is down -------->  holding    (what was in force is banned)
 holding   --- two clean rounds in a row ->  normal
+
+On a system with a memory, a control comes after a burn-in.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,6 +17,7 @@ from msgspec import Struct
 
 from abob_core.learn.baseline import Baseline
 from abob_core.learn.incidents.harm import Harm
+from abob_core.learn.memory.memory import Memory
 from abob_core.learn.rounds import BASELINE, LONE, Finding, Role, Round
 
 _RECOVERY = 2
@@ -48,6 +51,7 @@ class Incidents:
     simulated: bool
     """A simulation has no incidents, so harm needs no control there."""
     baseline: Baseline
+    memory: Memory
     runs: Callable[[str, int], bool]
     """Says whether a host can run an arm with no restart."""
     report: Callable[[str, Mapping[str, Any]], None]
@@ -75,6 +79,10 @@ class Incidents:
         self, host: str, new: Round, role: Role | None, now: int, certain: bool = False
     ) -> None:
         """Move a host on by one round. A `certain` failure needs no control."""
+        if self.waits_out(new, role):
+            return
+        if role == "burn-in" and new.bad and (due := self.due(host)):
+            role = due[1]
         if new.outcome == "ok" and role != "hold":
             self.harm.clean(new.arm, new.host)
             if role != "control":
@@ -102,6 +110,17 @@ class Incidents:
         # Suspects are only ever cleared all at once.
         for past in before if len(state.suspects) < len(before) else ():
             self.on_close(past)
+
+    def waits_out(self, new: Round, role: Role | None) -> bool:
+        """Say whether a round says nothing yet, as the guarded metrics may still be moving.
+
+        It does not clear its arm, and the baseline is not blamed for what ran before it.
+        """
+        if role == "control":
+            doubtful = new.arm == BASELINE and self.baseline.in_doubt(new.host, new.workload)
+            return doubtful and new.outcome == "ok"
+        harmless = new.outcome == "ok" or (new.outcome, new.arm) == ("breach", BASELINE)
+        return harmless and role != "hold" and not self.memory.guards_settled(new)
 
     def release(self, host: str) -> None:
         """Close the case of a host that has left the run."""
@@ -227,7 +246,8 @@ class Incidents:
 
     def _control_on(self, host: str, bad: Round) -> int:
         # A breach may be no more than an outdated figure, and hosts may differ in what is good.
-        outdated = self.baseline.guarded and bad.outcome == "breach"
+        moving = self.baseline.guarded or self.memory.guards_burn_in
+        outdated = moving and bad.outcome == "breach"
         wanted = BASELINE if (outdated or host != LONE) and self._baseline_is_sound else None
         wanted = next(arm for arm in (wanted, self._control(bad.arm), bad.arm) if arm is not None)
         # Any arm that is known good and needs no restart is better than an outage.

@@ -6,13 +6,14 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from abob_core.learn.confirm.blocks import Blocks
-from abob_core.learn.confirm.gain import Gain, delivered_gain
+from abob_core.learn.confirm.gain import Gain
+from abob_core.learn.memory.memory import ResponseTime
 from abob_core.learn.rounds import BASELINE, Record
 from abob_core.plugin.learner_protocols import Direction
 from abob_core.plugin.system_protocols import Regret
+from abob_core.run.results.delivered import delivered
+from abob_core.run.results.status import stored_status
 from abob_core.run.results.untried import never_tried
 from abob_core.runlog.reader import RunLog
 from abob_core.runlog.record import read_record, read_rounds
@@ -98,6 +99,8 @@ class Result:
     """By knob, what never ran: single values as `[value]`, and wide stretches as `[low, high]`."""
     blocks: Blocks | None = None
     """How long the closing confirmation held each side, if there was one."""
+    response_times: Mapping[str, ResponseTime] = field(default_factory=dict)
+    """How long a change takes to show, for the metrics in which a delay has been found."""
 
     @property
     def keep_baseline(self) -> bool:
@@ -150,6 +153,8 @@ def result_of(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
     own = BASELINE if best == log.baseline else arm
     effective = [past.effective for past in record if (past.arm, past.outcome) == (own, "ok")]
     workloads = enumerate(conclusion.get("workloads", ()))
+    blocks = Blocks(**conclusion["blocks"]) if conclusion.get("blocks") else None
+    times = status.response_times if (status := stored_status(log)) else {}
     return Result(
         run_dir=log.folder,
         steps=log.steps,
@@ -158,7 +163,7 @@ def result_of(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
         baseline=log.baseline,
         gain=Gain(**gain) if gain else None,
         regret=Regret(*regret[-1][1:]) if regret else None,
-        delivered=_delivered(log),
+        delivered=delivered(log, times.get(tuned.name), blocks),
         metric=tuned.name,
         direction=tuned.direction,
         units={metric.name: metric.unit for metric in log.metrics},
@@ -181,7 +186,8 @@ def result_of(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
         passed_over=_excluded(log, conclusion.get("passed_over")),
         unproven=_excluded(log, conclusion.get("unproven")),
         untried=never_tried(log),
-        blocks=Blocks(**conclusion["blocks"]) if conclusion.get("blocks") else None,
+        blocks=blocks,
+        response_times=times,
         workloads=[_workload(log, record, number, *rest) for number, rest in workloads],
     )
 
@@ -189,16 +195,3 @@ def result_of(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
 def _excluded(log: RunLog, found: Sequence[Any] | None) -> Excluded | None:
     """Take a row, its metric and a reason, as a conclusion holds them."""
     return Excluded(log.space[found[0]], found[2], found[1]) if found else None
-
-
-def _delivered(log: RunLog) -> Gain | None:
-    # Where a restart stands between them, baseline rounds do not fall at random times.
-    if log.baseline is None or any(knob.restart for knob in log.space.knobs):
-        return None
-    # Only the baseline rounds that chance picked are a fair sample, and only of the exploring.
-    chosen = f"{STEPS} AND coalesce(role, '') NOT IN ('control', 'hold', 'rest') AND v NOT NULL"
-    chosen += " AND finding IS NOT 'incident'"
-    chance = "(role IS NULL AND arm IS NULL) * probability"
-    columns = f"coalesce(arm, -1), coalesce(told, value) AS v, {chance}"
-    rows = np.fromiter(log.query(f"SELECT {columns} FROM rounds WHERE {chosen}"), (float, 3))
-    return delivered_gain(rows[:, 0], rows[:, 1], rows[:, 2], log.metrics[0].direction)

@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from abob_core.job.job import Job
 from abob_core.learn.confirm.gain import Gain
+from abob_core.learn.memory.memory import ResponseTime
 from abob_core.learn.planner import Planner
 from abob_core.learn.recommendation import Snapshot
 from abob_core.learn.rounds import Estimate
 from abob_core.plugin.system_protocols import Metric
+from abob_core.run.session.clock import Clock
+from abob_core.runlog.reader import RunLog
 from abob_core.runlog.writer import RunWriter
 from abob_core.space.values import Config, State
 
@@ -46,14 +49,29 @@ class Status:
     metric: str
     unit: str
     knob_units: Mapping[str, str]
+    response_times: Mapping[str, ResponseTime] = field(default_factory=dict)
+    """How long a change takes to show, for the metrics in which a delay has been found."""
 
     def as_dict(self) -> State:
         """Return the status as data that JSON can hold."""
         return {**asdict(self), "run_dir": str(self.run_dir)}
 
 
-def status_of(planner: Planner, snapshot: Snapshot, metric: Metric, run_dir: Path) -> Status:
-    """Describe a run that is exploring, with nothing applied."""
+def stored_status(log: RunLog) -> Status | None:
+    """Return the status that a run last wrote. The oldest run folders have none."""
+    if not (stored := log.fact("status", required=False)):
+        return None
+    confirmed = stored["confirmed"] and Gain(**stored["confirmed"])
+    times = {name: ResponseTime(**own) for name, own in stored.get("response_times", {}).items()}
+    return Status(
+        **{**stored, "run_dir": log.folder, "confirmed": confirmed, "response_times": times}
+    )
+
+
+def status_of(
+    planner: Planner, snapshot: Snapshot, metric: Metric, run_dir: Path, seconds: float = 0.0
+) -> Status:
+    """Describe a run that is exploring, with nothing applied. A round takes so many `seconds`."""
     best = snapshot.best
     return Status(
         run_dir=run_dir,
@@ -72,6 +90,7 @@ def status_of(planner: Planner, snapshot: Snapshot, metric: Metric, run_dir: Pat
         metric=metric.name,
         unit=metric.unit,
         knob_units=planner.space.units,
+        response_times=planner.response_times(metric.name, seconds),
     )
 
 
@@ -108,6 +127,7 @@ class StatusPublisher:
     writer: RunWriter
     planner: Planner
     metric: Metric
+    clock: Clock
     show: Callable[[Status, Estimate | None], None]
     closing: Gain | None = None
     """What the closing confirmation has shown."""
@@ -129,7 +149,7 @@ class StatusPublisher:
             return
         if due or last is None:
             self._best = (snapshot := planner.snapshot(self.closing)).best
-            last = status_of(planner, snapshot, self.metric, self.writer.folder)
+            last = status_of(planner, snapshot, self.metric, self.writer.folder, self.clock.length)
         known |= {"steps": planner.steps, "outcomes": dict(planner.outcomes)}
         self.status = replace(last, state=state, reason=reason, time=time.time(), **known)
         if self._exporter is not None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from abob_core.errors import warn
+from abob_core.learn.confirm.blocks import ClosingRounds
 from abob_core.learn.rounds import BASELINE, Round
 from abob_core.run.session.clock import Budget
 from abob_core.space.notation import show_config
@@ -40,13 +41,17 @@ class RoundWarnings:
         elif kind == "down":
             shown = show_config(space[details["arm"]], space.units)
             warn("never again trying %s: %s", shown, details["reason"])
+        elif kind == "reference":
+            old, new = details["from"], details["to"]
+            moves = ", ".join(f"{name} from {old[name]:.4g} to {new[name]:.4g}" for name in old)
+            warn("the baseline has moved%s, and its guards with it: %s", where, moves)
         elif kind == "moved" and self._first(f"moved {details['signal']}"):
             signal = f"the context signal {details['signal']}"
             warn(f"a knob seems to move {signal}, so it is not used while that lasts")
 
-    def check_time(self, budget: Budget, closing_rounds: int, length: float) -> None:
+    def check_time(self, budget: Budget, closing: ClosingRounds, length: float) -> None:
         """Say if rounds of `length` seconds leave no time for the confirmation."""
-        short = closing_rounds and length and not budget.reserve(closing_rounds, length)
+        short = closing.wanted and length and not budget.reserve(closing, length)
         if short and self._first("time"):
             count = int(((budget.seconds or 0) - budget.first_second) / length)
             room = f"{count} rounds of {length:.3g} s"
@@ -59,7 +64,7 @@ class RoundWarnings:
 
     def watch(self, seen: Round) -> None:
         """Warn of the first breach, failure or miss, and of a metric that never varies."""
-        if seen.bad and seen.role not in ("control", "hold"):
+        if seen.bad and seen.role not in ("control", "hold") and not seen.recovering:
             whose = "the baseline itself" if seen.arm == BASELINE else "a configuration"
             what = {"breach": "breaches a guard", "refused": "failed"}.get(seen.outcome)
             headline = f"{whose} {what}" if what else "a measurement is missing"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from abob_core.job.hours import Hours
-from abob_core.learn.confirm.blocks import FEWEST_PAIRS, SHORTEST
+from abob_core.learn.confirm.blocks import ClosingRounds
 
 _ROUNDS = 16
 """The latest rounds, whose mean is taken for the length of the next."""
@@ -70,10 +70,6 @@ class Clock:
         return not all(any(span.holds(moment) for span in hours) for moment in moments)
 
 
-_FEWEST_CLOSING_ROUNDS = FEWEST_PAIRS * 2 * SHORTEST.rounds
-"""Fewer are better spent on the search."""
-
-
 @dataclass(frozen=True)
 class Budget:
     """Limits, counted from the very start of the run. With neither, the run has no end."""
@@ -89,28 +85,28 @@ class Budget:
         """Whether there is no limit."""
         return self.steps is None and self.seconds is None
 
-    def spent(self, steps: int, elapsed: float, closing_rounds: int, length: float = 0.0) -> bool:
+    def spent(self, steps: int, elapsed: float, closing: ClosingRounds, length: float) -> bool:
         """Say whether to stop: a round of `length` seconds and the closing ones would not fit."""
         if self.steps is not None and steps >= self.steps:
             return True
-        spare = self._spare(steps, elapsed, closing_rounds, length)
+        spare = self._spare(steps, elapsed, closing, length)
         return spare is not None and spare <= length
 
-    def left(self, steps: int, elapsed: float, closing_rounds: int, length: float) -> int | None:
+    def left(self, steps: int, elapsed: float, closing: ClosingRounds, length: float) -> int | None:
         """Return how many more steps to expect, if that can be told."""
-        spare = self._spare(steps, elapsed, closing_rounds, length)
+        spare = self._spare(steps, elapsed, closing, length)
         pace = self._pace(steps, elapsed, length)
         timed = spare / pace if spare is not None and pace else None
         counted = None if self.steps is None else self.steps - steps
         known = [max(0, math.ceil(count)) for count in (timed, counted) if count is not None]
         return min(known, default=None)
 
-    def reserve(self, closing_rounds: int, pace: float) -> float:
+    def reserve(self, closing: ClosingRounds, pace: float) -> float:
         """Return the seconds to keep for confirming: a third at most, or half for its fewest."""
         span = math.inf if self.seconds is None else self.seconds - self.first_second
-        least = min(closing_rounds, _FEWEST_CLOSING_ROUNDS) * pace
+        least = closing.fewest * pace
         # One round more, so that a slow one does not cost the last pair.
-        wanted = (closing_rounds + 1) * pace if closing_rounds else 0.0
+        wanted = (closing.wanted + 1) * pace if closing.wanted else 0.0
         return 0.0 if least > span / 2 else min(wanted, max(span / 3, least))
 
     def _pace(self, steps: int, elapsed: float, length: float) -> float:
@@ -119,7 +115,9 @@ class Budget:
         mean = (elapsed - self.first_second) / done if done > 0 else length
         return min(mean, length) if length else mean
 
-    def _spare(self, steps: int, elapsed: float, closing: int, length: float) -> float | None:
+    def _spare(
+        self, steps: int, elapsed: float, closing: ClosingRounds, length: float
+    ) -> float | None:
         if self.seconds is None:
             return None
         reserve = self.reserve(closing, self._pace(steps, elapsed, length))

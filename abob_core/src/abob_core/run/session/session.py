@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from abob_core.errors import AbobError
 from abob_core.job.job import Job
+from abob_core.learn.confirm.blocks import ClosingRounds
 from abob_core.learn.confirm.gain import Gain
 from abob_core.learn.planner import Planner
 from abob_core.learn.rounds import Estimate, Kind, Observation, Role, Round, Trial
@@ -73,7 +74,7 @@ class Session:
         self._writer, self._recorder = writer, Recorder(writer, log, planner)
         window = log.fact("window", required=False) or 0.0
         self.clock = Clock(self._recorder.elapsed, window + job.settle)
-        self._publisher = StatusPublisher(writer, planner, self.metric, self._show)
+        self._publisher = StatusPublisher(writer, planner, self.metric, self.clock, self._show)
         self._warnings = RoundWarnings()
         self._started = False
         self._restarts = planner.restarts
@@ -175,6 +176,9 @@ class Session:
         if self.job.adapter and not self.simulated:
             self._writer.facts["state_folder"] = str(state_folder())
         self.checkpoint(budget=asdict(self.budget))
+        self._check_time()
+
+    def _check_time(self) -> None:
         self._warnings.check_time(self.budget, self.planner.closing_rounds, self.clock.length)
 
     def _blame_for_outage(self, number: int | None, arm: int, reason: str) -> None:
@@ -191,10 +195,11 @@ class Session:
         return self.budget.spent(planner.started, clock.elapsed, self._closing_rounds, clock.length)
 
     @property
-    def _closing_rounds(self) -> int:
+    def _closing_rounds(self) -> ClosingRounds:
         """The time that the confirmation and its restarts will take, in rounds."""
         outages = self.planner.closing_restarts * self.clock.outage
-        return self.planner.closing_rounds + math.ceil(outages / (self.clock.length or 1))
+        wanted, fewest = self.planner.closing_rounds
+        return ClosingRounds(wanted + math.ceil(outages / (self.clock.length or 1)), fewest)
 
     @property
     def resting(self) -> bool:
@@ -273,12 +278,14 @@ class Session:
         before, self._restarts = self._restarts, self.planner.restarts
         self.clock.ended(new.host or None, new.value is not None, self._restarts != before)
         if self.planner.steps == self.budget.first_step + 1 and not new.host:
-            self._warnings.check_time(self.budget, self.planner.closing_rounds, self.clock.length)
+            self._check_time()
         return self._restarts != before
 
     def _log_news(self) -> None:
         for kind, details in self._recorder.add_news():
             self._warnings.announce(kind, details, self.space)
+            if kind == "response":
+                self._check_time()
 
     def checkpoint(self, **facts: Any) -> None:
         """Commit the learner's state, the queued rounds and any other facts."""

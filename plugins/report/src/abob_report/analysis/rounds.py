@@ -11,7 +11,7 @@ from abob_core.driving import BASELINE
 
 STEPS = "kind IN ('tune', 'baseline')"
 OK, BREACH, REFUSED, MISSING, DISCARDED = range(5)
-CHOSEN, CONTROL, HOLD, REST, DUTY = range(5)
+CHOSEN, CONTROL, HOLD, REST, DUTY, BURN_IN = range(6)
 """The roles. `DUTY` is a reference or a proof, which measures its configuration fairly."""
 INCIDENT, STRAY = 1, 2
 """The findings that the report needs."""
@@ -21,7 +21,7 @@ CASE WHEN outcome IN ('ok', 'breach') THEN coalesce(told, value) END,
 CASE outcome WHEN 'ok' THEN {OK} WHEN 'breach' THEN {BREACH} WHEN 'refused' THEN {REFUSED}
     WHEN 'missing' THEN {MISSING} ELSE {DISCARDED} END,
 CASE coalesce(role, '') WHEN '' THEN {CHOSEN} WHEN 'control' THEN {CONTROL} WHEN 'hold' THEN {HOLD}
-    WHEN 'rest' THEN {REST} ELSE {DUTY} END,
+    WHEN 'rest' THEN {REST} WHEN 'burn-in' THEN {BURN_IN} ELSE {DUTY} END,
 CASE finding WHEN 'incident' THEN {INCIDENT} WHEN 'stray' THEN {STRAY} ELSE 0 END
 """
 _ROW = np.dtype(

@@ -1,0 +1,1 @@
+"""How long a change takes to show, and what it costs."""

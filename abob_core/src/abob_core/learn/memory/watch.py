@@ -1,0 +1,64 @@
+"""Keeps what is known of the system's memory up to date, as the rounds come in."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from abob_core.learn.bandits.learner import Learner
+from abob_core.learn.context.context import Context
+from abob_core.learn.guards import Guard
+from abob_core.learn.memory.evidence import Evidence, Powers
+from abob_core.learn.memory.fitting import revised
+from abob_core.learn.memory.response import Response
+from abob_core.learn.memory.timeline import Timeline
+from abob_core.learn.rounds import TUNED, Record
+
+_FEWEST, _MOST = 24, 1024
+"""A fit takes the latest rounds, between these numbers of them."""
+
+
+@dataclass(frozen=True)
+class Watch:
+    """Fits the response of the tuned metric, and that of each guarded one."""
+
+    learner: Learner
+    record: Record
+    context: Context
+    guards: Sequence[Guard]
+
+    def __post_init__(self) -> None:
+        memory = self.context.memory
+        memory.guarded = sorted({guard.metric for guard in self.guards})
+        kept = TUNED, *memory.guarded
+        memory.responses = {name: own for name, own in memory.responses.items() if name in kept}
+
+    def revise(self, steps: int) -> list[str]:
+        """Fit again if that is due after so many steps. Return the metrics whose response changed.
+
+        The fits grow further apart, so that they take less and less of a long run's time.
+        """
+        memory = self.context.memory
+        wait = min(memory.fitted_at / 4, 2.5 * math.sqrt(memory.fitted_at))
+        if steps < max(memory.fitted_at + wait, _FEWEST):
+            return []
+        memory.fitted_at = steps
+        measured = [past for past in self.record if past.value is not None][-_MOST:]
+        own = [r for r in measured if r.workload == self.context.latest and r.finding != "stray"]
+        if len(own) < _FEWEST:
+            return []
+        timeline, changed = Timeline(measured, self.learner.arms), []
+        signs = {guard.metric: 1.0 if ">" in guard.comparison else -1.0 for guard in self.guards}
+        for name, sign in {TUNED: self.learner.sign, **signs}.items():
+            known = np.flatnonzero(np.isfinite(values := self.context.usual(own, name)))
+            if len(known) < _FEWEST or values[known].min() == values[known].max():
+                continue
+            old = memory.responses.get(name, Response())
+            evidence = Evidence(timeline, [own[n] for n in known], values[known], sign, old.scale)
+            start = memory.powers.get(name, Powers())
+            _, new, memory.powers[name] = revised(old, start, evidence, self.learner.unmixes)
+            if (new.lag, new.transients) != (old.lag, old.transients):
+                memory.responses[name] = new
+                changed.append(name)
+        return changed

@@ -1,0 +1,35 @@
+"""What a whole run delivered, judged by the baseline rounds that chance scattered through it."""
+
+import numpy as np
+
+from abob_core.learn.confirm.blocks import SHORTEST, Blocks
+from abob_core.learn.confirm.gain import Gain, delivered_gain
+from abob_core.learn.memory.memory import ResponseTime
+from abob_core.runlog.reader import RunLog
+from abob_core.runlog.schema import STEPS
+
+# Only the baseline rounds that chance picked are a fair sample, and only of the exploring.
+_ROUNDS = f"""
+SELECT coalesce(arm, -1), coalesce(told, value),
+    (role IS NULL AND arm IS NULL AND settled) * probability
+FROM (SELECT *, {{settled}} AS settled FROM rounds WHERE value NOT NULL)
+WHERE {STEPS} AND coalesce(role, '') NOT IN ('control', 'hold', 'rest')
+    AND finding IS NOT 'incident'
+"""
+_SETTLED = "NOT count(arm) OVER (PARTITION BY host ORDER BY id ROWS {burn_in:d} PRECEDING)"
+
+
+def delivered(log: RunLog, response: ResponseTime | None, blocks: Blocks | None) -> Gain | None:
+    """Compare all the steps with those of the baseline in which no other arm still showed.
+
+    How long that takes is known from the tuned metric's `response`, and from the confirmation.
+    """
+    # Where a restart stands between them, baseline rounds do not fall at random times.
+    if log.baseline is None or any(knob.restart for knob in log.space.knobs):
+        return None
+    burn_in = response.rounds - 1 if response else 0
+    if not response and blocks and blocks.burn_in > SHORTEST.burn_in:
+        burn_in = blocks.burn_in
+    query = _ROUNDS.format(settled=_SETTLED.format(burn_in=burn_in) if burn_in else "1")
+    arms, values, chances = np.fromiter(log.query(query), (float, 3)).T
+    return delivered_gain(arms, values, chances, log.metrics[0].direction)
