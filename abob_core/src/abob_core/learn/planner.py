@@ -235,9 +235,6 @@ class Planner:
 
     def _follow_memory(self, metrics: Sequence[str]) -> None:
         """Go over the past again, now that these metrics are known to respond differently."""
-        for name in metrics:
-            rounds = self._context.memory.responses[name].burn_in() + 1
-            self._learner.report("response", {"metric": name or None, "rounds": rounds})
         self._state.test.outdate(self._schedule.burn_in)
         if set(metrics) & set(self._baseline.guarded):
             self._rejudge(list(self._record))

@@ -22,6 +22,9 @@ _DELAYS = [Lag(rounds) for rounds in (6, 12, 25, 50)]
 """How a cold start may fade, and how late a knob's slow effect may come."""
 _PRICE = 6.0
 """The evidence that it takes to add a term, or to drop one. Any other revision takes half."""
+_SUSPICION, _PROBATION = 1.0, 200
+"""Quick trials hide a lag, so one is suspected on this little evidence. The bar then rises, and
+after so many rounds it is the full price."""
 _SELECTION = 8.0
 """A transient takes so much more, since it is the best of hundreds."""
 _PATIENCE = 4.0
@@ -51,8 +54,8 @@ def revised(response: Response, powers: Powers, evidence: Evidence, eager: bool)
     out a memory in full, and which never unlearns what a mistake has taught it.
     """
     if response.scale != evidence.scale:
-        response = Response(response.lag, (), evidence.scale)
-    fit = evidence.best(response, powers)
+        response = replace(response, transients=(), scale=evidence.scale)
+    fit = evidence.best(response.established, powers)
     for _ in range(_MOST_REVISIONS):
         rivals = [*_other_lags(fit, evidence), *_other_transients(fit, evidence)]
         rivals = [own if eager else own._replace(price=2 * own.price) for own in rivals]
@@ -64,6 +67,18 @@ def revised(response: Response, powers: Powers, evidence: Evidence, eager: bool)
         if rival.evidence - price <= fit.evidence:
             break
         fit = rival
+    return _with_suspicion(fit, evidence) if eager and fit.response.lag == Lag() else fit
+
+
+def _with_suspicion(fit: Fit, evidence: Evidence) -> Fit:
+    """Add a lag that is likely, though the evidence falls short of its price."""
+    if evidence.rounds < _PROBATION:
+        bar = _SUSPICION + (_PRICE - _SUSPICION) * (evidence.rounds / _PROBATION) ** 2
+        lagged = max((own.fit for own in _other_lags(fit, evidence)), key=lambda own: own.evidence)
+        if lagged.evidence > fit.evidence + bar:
+            drifting = (evidence.best(fit.response, start).evidence for start in _DRIFTS)
+            if lagged.evidence > max(drifting) + bar:
+                return lagged._replace(response=replace(lagged.response, suspected=True))
     return fit
 
 
@@ -92,7 +107,8 @@ def _other_transients(fit: Fit, evidence: Evidence) -> Iterator[_Rival]:
         yield _Rival(evidence.best(base, fit.powers), _PRICE / 2)
     for base in (response, *fewer, *[replace(response, lag=Lag())] * (response.lag != Lag())):
         regression = evidence.regression(base, fit.powers)
-        found = [*_slow_effects(evidence, regression), *_cold_starts(evidence, regression)]
+        slow = _slow_effects(evidence, regression, response.lag)
+        found = [*slow, *_cold_starts(evidence, regression)]
         gain, price, new = max(found, key=lambda candidate: candidate.gain / candidate.price)
         if gain > price / 3:
             more = evidence.best(replace(base, transients=(*base.transients, new)), fit.powers)
@@ -100,20 +116,22 @@ def _other_transients(fit: Fit, evidence: Evidence) -> Iterator[_Rival]:
             yield _Rival(more, _PRICE / 2 if revises else price)
 
 
-def _slow_effects(evidence: Evidence, regression: Regression) -> Iterator[_Candidate]:
-    """Yield the likeliest slow effect of each length.
+def _slow_effects(evidence: Evidence, regression: Regression, usual: Lag) -> Iterator[_Candidate]:
+    """Yield the likeliest slow effect of each length that is far beyond the `usual` lag.
 
     A knob seems to put work off if its move helped at once, and its late effect does harm now.
     Few knobs can seem so, and undoing the move puts that to the test. So it takes less evidence.
     """
     prompt = evidence.prompt_effects()
-    for lag in _DELAYS:
+    # A knob that matters much would explain some of the readings at any speed.
+    plain, _ = regression(SlowEffect.shown(usual, evidence.timeline, evidence.moments))
+    for lag in (own for own in _DELAYS if own.rounds > 2 * usual.rounds):
         gains, sizes = regression(
             shown := SlowEffect.shown(lag, evidence.timeline, evidence.moments)
         )
         harm, help_ = -evidence.sign * sizes * shown[-1], evidence.sign * prompt * shown[-1]
         defers = (harm > math.sqrt(regression.noise)) & (harm < 4 * help_)
-        prices = np.where(defers, _PRICE - 1, _PRICE + _SELECTION)
+        prices = np.where(defers, _PRICE - 1, _PRICE + _SELECTION) + plain
         knob = int((gains / prices).argmax())
         yield _Candidate(gains[knob], prices[knob], SlowEffect((knob,), lag, float(sizes[knob])))
 

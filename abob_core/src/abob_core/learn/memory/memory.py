@@ -65,7 +65,7 @@ class Memory(Struct):
     @property
     def trial_rounds(self) -> int:
         """How long a trial lasts, for a bandit that can learn from a mixture of arms."""
-        return math.ceil(self.tuned.lag.burn_in / 2) + 1
+        return math.ceil(self.tuned.lag.burn_in / 4) + 1
 
     def inertia(self) -> Inertia:
         """Describe trials of that length to such a bandit."""
@@ -88,5 +88,5 @@ class Memory(Struct):
                 rounds, round(rounds * seconds), named(own, ColdStart), named(own, SlowEffect)
             )
             for name, own in self.responses.items()
-            if (rounds := own.burn_in() + 1) > 1
+            if (rounds := own.established.burn_in() + 1) > 1
         }

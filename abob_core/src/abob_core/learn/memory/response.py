@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from abob_core.learn.memory.timeline import Moments, Timeline
 from abob_core.space.values import Array, Mask
@@ -105,6 +106,13 @@ class Response(Struct, frozen=True):
     transients: tuple[Transient, ...] = ()
     scale: float = 0.0
     """The unit of the transients' sizes, or 0 if they are on a log scale."""
+    suspected: bool = False
+    """The lag is only likely. Trials then last longer, which soon shows whether it is real."""
+
+    @property
+    def established(self) -> "Response":
+        """The part that is beyond doubt, which is all that a user is told of."""
+        return replace(self, lag=Lag(), suspected=False) if self.suspected else self
 
     def burn_in(self, changed: Mask | None = None) -> int:
         """Return how many rounds a change of some knobs takes to settle, by default of any."""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import replace
 
 from abob_core.learn.bandits.learner import Learner
 from abob_core.learn.context.context import Context
@@ -58,7 +59,9 @@ class Watch:
             evidence = Evidence(timeline, [own[n] for n in known], values[known], sign, old.scale)
             start = memory.powers.get(name, Powers())
             _, new, memory.powers[name] = revised(old, start, evidence, self.learner.unmixes)
-            if (new.lag, new.transients) != (old.lag, old.transients):
+            if replace(new, scale=old.scale) != old:
                 memory.responses[name] = new
                 changed.append(name)
+            if (burn_in := new.established.burn_in()) != old.established.burn_in():
+                self.learner.report("response", {"metric": name or None, "rounds": burn_in + 1})
         return changed
