@@ -42,10 +42,10 @@ def shared_data(name):
     return path
 
 
-def abob(*args, prefix=(), check=True, **popen):
+def abob(*args, prefix=(), check=True, timeout=600, **popen):
     """Run the command to its end. `prefix` is a wrapper, such as `ip netns exec NAME`."""
     command = [*prefix, *ABOB, *map(str, args)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=600, **popen)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **popen)
     assert "Traceback" not in done.stderr, done.stderr
     assert not check or done.returncode == 0, done.stderr
     return done

@@ -6,23 +6,33 @@ import numpy as np
 import pytest
 
 from abob_gp import settings
-from abob_gp.cells import ARM, COUNT, SQUARES, TASK, VALUE, compacted, working_set
+from abob_gp.cells import ARM, COUNT, FREEDOM, SQUARES, TASK, VALUE, compacted, table, working_set
 
 
 def cells(arms, tasks=0):
     values = np.random.default_rng(1).normal(size=len(arms))
-    return np.column_stack(np.broadcast_arrays(tasks, arms, np.arange(len(arms)), 1, values, 0))
+    return table(zip(*np.broadcast_arrays(tasks, arms, np.arange(len(arms)), values), strict=True))
 
 
-def test_merging_keeps_each_arms_count_mean_and_sum_of_squares():
+def test_merging_keeps_each_arms_count_and_mean():
     rounds = cells(np.arange(3000) % 100)
     kept = compacted(rounds, 3000, None, math.inf)
     arms, values = kept[:, ARM].astype(int), rounds[:, VALUE].reshape(30, 100)
     assert len(kept) <= settings.CELLS
     assert np.bincount(arms, kept[:, COUNT]).tolist() == [30] * 100
     assert np.bincount(arms, kept[:, COUNT] * kept[:, VALUE]) == pytest.approx(values.sum(axis=0))
-    squares = kept[:, SQUARES] + kept[:, COUNT] * kept[:, VALUE] ** 2
-    assert np.bincount(arms, squares) == pytest.approx((values**2).sum(axis=0))
+
+
+@pytest.mark.parametrize(("apart", "freedom"), [(1, 3), (4 * settings.NEAR, 0)])
+def test_only_repeats_that_are_near_in_time_show_the_noise(apart, freedom):
+    rounds = table((0, 7, apart * n, value) for n, value in enumerate([1, 2, 3, 4]))
+    (cell,) = compacted(rounds, 3000, None, math.inf)
+    assert (cell[FREEDOM], cell[SQUARES]) == (freedom, 5 if freedom else 0)
+
+
+def test_a_round_that_still_shows_other_arms_keeps_its_own_cell():
+    kept = compacted(cells(np.zeros(5)), 3000, None, math.inf, apart=[3])
+    assert kept[:, COUNT].tolist() == [4, 1]
 
 
 def test_the_baseline_the_best_and_the_worst_outlive_newer_cells():
@@ -36,7 +46,7 @@ def test_a_finite_memory_lets_new_rounds_outweigh_many_old_ones():
     kept = cells(np.zeros(500))
     kept[:, VALUE] = 1
     for now in range(500, 512):
-        kept = compacted(np.vstack([kept, [0, 0, now, 1, -1, 0]]), now, None, 12)
+        kept = compacted(np.vstack([kept, table([(0, 0, now, -1)])]), now, None, 12)
     assert kept[:, COUNT].tolist() == [12]
     assert kept[0, VALUE] < 0
 

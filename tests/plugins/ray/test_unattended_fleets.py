@@ -3,9 +3,12 @@
 import itertools
 import math
 
+import pytest
+
 from abob_core import Int, Trial
 from abob_ray.messages import Failed, Join
 from harness import rounds_in
+from memories import lagging
 from plugins.ray.virtual import Host, VirtualCluster, worth
 
 BASELINE = {"x": 3, "y": 10}
@@ -76,3 +79,16 @@ def test_each_host_keeps_to_its_own_restarts_even_if_it_is_lost_for_a_while(regi
         values = [own.config["x"] if isinstance(own, Trial) else 3 for own in sent]
         assert 4 <= len(list(itertools.groupby([*values, 3]))) - 1 <= 14
     assert (worth(result.best) > 0.9, result.gain.verdict) == (True, "better")
+
+
+def test_each_host_stays_for_as_long_as_its_own_memory_needs(registry):
+    def filling():
+        cache = lagging(2, 5)
+        return Host(weather=lambda _, c, speed: {"speed": cache(worth(c)) * speed / worth(c)})
+
+    cluster = VirtualCluster([filling() for _ in range(3)], noise=0.03)
+    result = cluster.tune(registry, algo="auto", steps=600)
+    assert 6 <= result.response_times["speed"].rounds <= 22
+    assert (worth(result.best) > 0.9, result.blocks.burn_in >= 5) == (True, True)
+    true = (1 + worth(result.best)) / (1 + worth(BASELINE))
+    assert result.gain.ratio == pytest.approx(true, rel=0.08)

@@ -14,7 +14,7 @@ def claims(seed, gain, steps, cold=0.0):
     levels = np.exp(np.cumsum(rng.normal(0.002, 0.02, steps)) + rng.exponential(0.1, steps))
     test, chill, last = SequentialTest(), 0.0, False
     for now, level in enumerate(levels.tolist()):
-        arm, role = test.ask(LONE, 0, now, lambda now=now: now, rng) or (now, None)
+        arm, role = test.ask(LONE, 0, now, lambda now=now: now, lambda _: 0, rng) or (now, None)
         chill, last = cold if (arm == BASELINE) != last else 0.8 * chill, arm == BASELINE
         value = level * (1 - chill) * (1 if arm == BASELINE else gain)
         if role and (shown := test.tell(Round(arm, value=value, role=role), True, now, "maximize")):
@@ -33,3 +33,15 @@ def test_a_true_gain_is_claimed_and_covered():
     gains = [next(claims(seed, 1.3, 2000)) for seed in range(100)]
     assert sum(gain.low <= 1.3 <= gain.high for gain in gains) >= 95
     assert np.median([gain.ratio for gain in gains]) == pytest.approx(1.3, rel=0.03)
+
+
+def test_a_gain_is_withdrawn_if_its_blocks_turn_out_to_have_been_too_short():
+    test, rng = SequentialTest(), np.random.default_rng(0)
+    for now in range(1000):
+        arm, role = test.ask(LONE, 0, now, lambda: 1, lambda _: 4, rng) or (1, None)
+        if role:
+            test.tell(Round(arm, value=1 if arm == BASELINE else 2, role=role), True, now, "maximize")
+    test.outdate(lambda _: 5)
+    assert test.confirmed(0)[0] == 1
+    test.outdate(lambda _: 12)
+    assert test.confirmed(0) is None
