@@ -1,4 +1,4 @@
-"""Real servers with a memory, tuned from the command line with no `--settle`.
+"""Systems with a memory, tuned with no `--settle`.
 
 PYTHONPATH=tests python tests/benchmarks/memory.py [CASE...] [--seed 0] [--runs DIR]
 
@@ -6,8 +6,9 @@ redis       A cache that takes half a minute to fill must be enlarged, and the g
 prometheus  `rate(...[20s])`, read every 5 s, must give the best setting and its true gain.
 postgres    Under writes, whatever is confirmed of the checkpoint settings must agree with long
             runs of pgbench. Nothing else should run meanwhile.
+reach       On a made-up system, how long a run must be for an effect of some response time.
 
-Each takes 15 to 25 minutes. The answer is then judged by a second way of measuring.
+Each server takes about 20 minutes, and its answer is judged by a second way of measuring.
 """
 
 import argparse
@@ -27,9 +28,12 @@ from statistics import fmean
 import numpy as np
 from scipy import stats
 
+from abob_core import Float, Space, tune
+from abob_core.learn.memory.response import Lag
 from adapters.postgres.cluster import Service, new_cluster
 from exporters import scraping
 from harness import abob, abob_json, eventually, rounds_in
+from memories import lagging
 
 LOOKUPS = """
 math.randomseed(ARGV[1])
@@ -190,8 +194,31 @@ def postgres(folder, seed):
     return logs.mean() > 0 and low <= result["gain"]["high"] and result["gain"]["low"] <= high
 
 
+def reach(folder, seed):
+    """One knob of four can make the system half as fast again. A round has 5% noise."""
+
+    def right(lag, steps, seed):
+        now, speed, rng = {}, lagging(1.5, lag), np.random.default_rng(seed)
+        result = tune(
+            Space([Float(name, 0, 1) for name in "abcd"]),
+            apply=now.update,
+            measure=lambda: speed(now["a"]) * rng.lognormal(0, 0.05),
+            baseline=dict.fromkeys("abcd", 0.0),
+            **{"steps": steps, "seed": seed, "run_dir": folder / f"{lag}-{steps}-{seed}"},
+        )
+        return result.best["a"] > 0.8 and bool(result.gain) and result.gain.verdict == "better"
+
+    for lag in (1, 2.5, 6, 16, 40):
+        counts = {
+            steps: sum(right(lag, steps, own) for own in range(seed, seed + 10))
+            for steps in (100, 300, 1000)
+        }
+        print(f"  {Lag(lag).burn_in + 1} rounds to show: of 10 runs, by their steps, {counts}")
+    return True
+
+
 def main():
-    cases = {case.__name__: case for case in (redis, prometheus, postgres)}
+    cases = {case.__name__: case for case in (redis, prometheus, postgres, reach)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

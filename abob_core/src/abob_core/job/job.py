@@ -104,7 +104,7 @@ class Job:
         help="End within this long, the confirmation included, such as 10m.",
     )
     window: float | None = _time(None, help="How long each measurement takes.")
-    settle: float = _time(0.0, help="The wait between writing and measuring.")
+    settle: float = _time(0.0, help="The least wait between writing and measuring.")
     guards: tuple[Guard, ...] = option(
         (),
         flag="guard",

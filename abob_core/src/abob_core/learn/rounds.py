@@ -222,8 +222,8 @@ class Record:
     def state(self) -> State:
         """Return what it takes to read the record from the run log again."""
         kept = [[past.id, past.turn, past.stay] for past in self]
-        stays = {host: list(own) for host, own in self.stays.items()}
-        return {"round": self.count, "kept": kept, "turns": dict(self.turns), "stays": stays}
+        last = {host: list(own) for host, own in self.stays.items()}
+        return {"round": self.count, "kept": kept, "turns": dict(self.turns), "last": last}
 
     def means(self, arm: int) -> dict[str, float]:
         """Return an arm's mean metrics as measured, over its latest rounds in the last workload.

@@ -32,7 +32,7 @@ def read_record(log: RunLog, checkpoint: State) -> Record:
         past.turn, past.stay = places.get(past.id, (0, 0))[:2]
         record.add(past)
     record.count, record.turns = last, dict(checkpoint.get("turns", record.turns))
-    record.stays |= {host: (own[0], own[1]) for host, own in checkpoint.get("stays", {}).items()}
+    record.stays |= {host: (own[0], own[1]) for host, own in checkpoint.get("last", {}).items()}
     return record
 
 

@@ -19,4 +19,4 @@ def abob_bandits() -> Iterator[BanditPlugin]:
         "gp": "A Gaussian process that follows the workload",
     }
     for name, summary in summaries.items():
-        yield BanditPlugin(name, summary, _gp, standalone=True, clustered=False)
+        yield BanditPlugin(name, summary, _gp, standalone=True, clustered=False, api=4)

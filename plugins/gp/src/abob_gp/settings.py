@@ -118,7 +118,7 @@ NOVELTY, RESOLUTION = 3.5, 0.25
 to go on. Within `RESOLUTION` of a range from a value that has run, a jump is less likely."""
 CURIOSITY = 4.5
 """A whole configuration has the weight (this / the size of the space)². A space of a few dozen is
-then tried in full, so that two switches which help only together are found."""
+then tried in full, and more than once, so that one better arm is found under heavy noise."""
 HARM = 0.8
 """A round does harm if it fails, breaches a guard, or runs below this share of the baseline."""
 HARM_PRICE = 5.0

@@ -39,6 +39,11 @@ class Powers(NamedTuple):
         """Its log density. Arms mostly differ by more than the noise, and drift is mostly less."""
         return -((self.arms - 1) ** 2) / 8 - (self.short_spells + self.long_spells) / 6
 
+    @property
+    def drifts(self) -> bool:
+        """Whether the short spells are larger than the noise."""
+        return self.short_spells > 0
+
     def neighbours(self) -> list["Powers"]:
         """Return those that differ by one step."""
         steps = np.vstack([np.diag([1, 2, 2]), np.diag([-1, -2, -2])])
@@ -84,6 +89,8 @@ class Evidence:
         self.sign, self.scale = sign, scale or float(np.abs(values).max() * (values <= 0).any())
         values = _tamed(values / self.scale if self.scale else np.log(np.maximum(values, 1e-300)))
         self.rounds, self._counts = len(values), np.bincount(bins)
+        self.dilution = len(rounds) / self.rounds
+        """All the rounds, over those that are used. The others have had their say before."""
         columns = values, exact.turns[used], exact.stays[used]
         means, turns, stays = (np.bincount(bins, own) / self._counts for own in columns)
         self._values, self._within = means - means.mean(), ((values - means[bins]) ** 2).sum()

@@ -14,9 +14,12 @@ from abob_core.learn.memory.evidence import Evidence, Fit, Powers, Regression
 from abob_core.learn.memory.response import ColdStart, Lag, Response, SlowEffect, Transient
 from abob_core.space.values import Array
 
-_LAGS = [Lag(rounds) for rounds in (1, 1.6, 2.5, 4, 6, 10, 16, 25, 40)]
-_SPANS = (2, 3, 4, 6, 8, 12, 16, 24)
-"""The rounds over which a metric may be averaged."""
+_LAGS = sorted(
+    [Lag(rounds) for rounds in (1, 1.6, 2.5, 4, 6, 10, 16, 25, 40)]
+    + [Lag(rounds, averaged=True) for rounds in (2, 3, 4, 6, 8, 12, 16, 24)],
+    key=lambda lag: lag.rounds / (1 + lag.averaged) + lag.averaged / 2,
+)
+"""They are in the order of their mean delays."""
 _FADES = [Lag(rounds) for rounds in (1, 2, 4, 8, 16)]
 _DELAYS = [Lag(rounds) for rounds in (6, 12, 25, 50)]
 """How a cold start may fade, and how late a knob's slow effect may come."""
@@ -56,9 +59,10 @@ def revised(response: Response, powers: Powers, evidence: Evidence, eager: bool)
     if response.scale != evidence.scale:
         response = replace(response, transients=(), scale=evidence.scale)
     fit = evidence.best(response.established, powers)
+    caution = max(evidence.dilution, 1 if eager else 2)
     for _ in range(_MOST_REVISIONS):
-        rivals = [*_other_lags(fit, evidence), *_other_transients(fit, evidence)]
-        rivals = [own if eager else own._replace(price=2 * own.price) for own in rivals]
+        rivals = [*(lags := [*_other_lags(fit, evidence)]), *_other_transients(fit, evidence)]
+        rivals = [own._replace(price=caution * own.price) for own in rivals]
         rival, price = max(rivals, key=lambda own: own.fit.evidence - own.price)
         if rival.evidence - price <= fit.evidence:
             break
@@ -67,56 +71,72 @@ def revised(response: Response, powers: Powers, evidence: Evidence, eager: bool)
         if rival.evidence - price <= fit.evidence:
             break
         fit = rival
-    return _with_suspicion(fit, evidence) if eager and fit.response.lag == Lag() else fit
-
-
-def _with_suspicion(fit: Fit, evidence: Evidence) -> Fit:
-    """Add a lag that is likely, though the evidence falls short of its price."""
-    if evidence.rounds < _PROBATION:
-        bar = _SUSPICION + (_PRICE - _SUSPICION) * (evidence.rounds / _PROBATION) ** 2
-        lagged = max((own.fit for own in _other_lags(fit, evidence)), key=lambda own: own.evidence)
-        if lagged.evidence > fit.evidence + bar:
-            drifting = (evidence.best(fit.response, start).evidence for start in _DRIFTS)
-            if lagged.evidence > max(drifting) + bar:
-                return lagged._replace(response=replace(lagged.response, suspected=True))
+    lagged = max((own.fit for own in lags), key=lambda own: own.evidence)
+    if eager and fit.response.lag == Lag() and _is_likely(lagged, fit, evidence):
+        return lagged._replace(response=replace(lagged.response, suspected=True))
     return fit
 
 
+def _is_likely(lagged: Fit, fit: Fit, evidence: Evidence) -> bool:
+    """Say whether to suspect a lag, though the evidence for it falls short of its price."""
+    bar = _SUSPICION + (_PRICE - _SUSPICION) * (evidence.rounds / _PROBATION) ** 2
+    if evidence.rounds >= _PROBATION or lagged.evidence <= fit.evidence + bar:
+        return False
+    return all(lagged.evidence > evidence.best(fit.response, own).evidence + bar for own in _DRIFTS)
+
+
 def _other_lags(fit: Fit, evidence: Evidence) -> Iterator[_Rival]:
-    """Try longer and longer lags, and then the moving averages that are most like the best."""
-    fits: list[Fit] = []
+    """Try longer and longer lags, while they do well.
+
+    A lag that a fit lacks passes for drift. So where there is drift, all are tried afresh.
+    """
+    start, most, afresh = fit.powers, -math.inf, fit.powers.drifts
     for lag in (own for own in _LAGS if own.burn_in < evidence.rounds / 2):
-        start = fits[-1].powers if fits else fit.powers
-        same = lag == fit.response.lag
-        fits.append(fit if same else evidence.best(replace(fit.response, lag=lag), start))
-        if fits[-1].evidence < max(own.evidence for own in fits) - _PATIENCE:
-            break
-    best = max(fits, key=lambda own: own.evidence)
-    if (rounds := best.response.lag.rounds) > 1:
-        spans = [Lag(span, averaged=True) for span in _SPANS if rounds <= span <= 2 * rounds]
-        fits += [evidence.best(replace(fit.response, lag=lag), best.powers) for lag in spans]
-    for own in fits:
-        yield _Rival(own, _PRICE if Lag() in (own.response.lag, fit.response.lag) else _PRICE / 2)
+        own = fit
+        if lag != fit.response.lag:
+            own = evidence.best(replace(fit.response, lag=lag), Powers() if afresh else start)
+        price = _PRICE if Lag() in (lag, fit.response.lag) else _PRICE / 2
+        yield _Rival(own, price)
+        start, most = own.powers, max(most, own.evidence)
+        passed = lag.burn_in > fit.response.lag.burn_in and not lag.averaged
+        if passed and own.evidence < most - _PATIENCE and not afresh:
+            return
 
 
 def _other_transients(fit: Fit, evidence: Evidence) -> Iterator[_Rival]:
     """Try one more transient, and try to drop each term or to replace it by a transient."""
     response, own = fit.response, fit.response.transients
-    fewer = [replace(response, transients=own[:n] + own[n + 1 :]) for n in range(len(own))]
-    for base in fewer:
-        yield _Rival(evidence.best(base, fit.powers), _PRICE / 2)
-    for base in (response, *fewer, *[replace(response, lag=Lag())] * (response.lag != Lag())):
+    bases: list[tuple[Response, Transient | None]] = [(response, None)]
+    for place, old in enumerate(own):
+        bases.append((fewer := replace(response, transients=own[:place] + own[place + 1 :]), old))
+        yield _Rival(evidence.best(fewer, fit.powers), _PRICE / 2)
+    if response.lag != Lag():
+        bases.append((replace(response, lag=Lag()), None))
+    for base, old_term in bases:
         regression = evidence.regression(base, fit.powers)
-        slow = _slow_effects(evidence, regression, response.lag)
-        found = [*slow, *_cold_starts(evidence, regression)]
+        found = [
+            *_slow_effects(evidence, regression, response.lag, old_term),
+            *_cold_starts(evidence, regression, old_term),
+        ]
         gain, price, new = max(found, key=lambda candidate: candidate.gain / candidate.price)
-        if gain > price / 3:
-            more = evidence.best(replace(base, transients=(*base.transients, new)), fit.powers)
-            revises = base in fewer and type(own[fewer.index(base)]) is type(new)
-            yield _Rival(more, _PRICE / 2 if revises else price)
+        if gain > price / 5:
+            yield _Rival(_with_transient(base, new, fit.powers, evidence), price)
 
 
-def _slow_effects(evidence: Evidence, regression: Regression, usual: Lag) -> Iterator[_Candidate]:
+def _with_transient(base: Response, new: Transient, powers: Powers, evidence: Evidence) -> Fit:
+    """Add a transient. If less drift is needed then, it takes over what that drift explained."""
+    fit = evidence.best(replace(base, transients=(*base.transients, new)), powers)
+    if fit.powers == powers:
+        return fit
+    feature = replace(new, size=1.0).at(evidence.timeline, evidence.moments)
+    _, (size,) = evidence.regression(base, fit.powers)(feature[:, None])
+    new = replace(new, size=float(size))
+    return evidence.best(replace(base, transients=(*base.transients, new)), fit.powers)
+
+
+def _slow_effects(
+    evidence: Evidence, regression: Regression, usual: Lag, replaced: Transient | None
+) -> Iterator[_Candidate]:
     """Yield the likeliest slow effect of each length that is far beyond the `usual` lag.
 
     A knob seems to put work off if its move helped at once, and its late effect does harm now.
@@ -124,25 +144,30 @@ def _slow_effects(evidence: Evidence, regression: Regression, usual: Lag) -> Ite
     """
     prompt = evidence.prompt_effects()
     # A knob that matters much would explain some of the readings at any speed.
-    plain, _ = regression(SlowEffect.shown(usual, evidence.timeline, evidence.moments))
+    plain, ways = regression(SlowEffect.shown(usual, evidence.timeline, evidence.moments))
     for lag in (own for own in _DELAYS if own.rounds > 2 * usual.rounds):
         gains, sizes = regression(
             shown := SlowEffect.shown(lag, evidence.timeline, evidence.moments)
         )
         harm, help_ = -evidence.sign * sizes * shown[-1], evidence.sign * prompt * shown[-1]
         defers = (harm > math.sqrt(regression.noise)) & (harm < 4 * help_)
-        prices = np.where(defers, _PRICE - 1, _PRICE + _SELECTION) + plain
+        prices = np.where(defers, _PRICE - 1, _PRICE + _SELECTION) + plain * (ways * sizes > 0)
+        if isinstance(replaced, SlowEffect):
+            prices[replaced.knobs] = _PRICE - 1
         knob = int((gains / prices).argmax())
         yield _Candidate(gains[knob], prices[knob], SlowEffect((knob,), lag, float(sizes[knob])))
 
 
-def _cold_starts(evidence: Evidence, regression: Regression) -> Iterator[_Candidate]:
+def _cold_starts(
+    evidence: Evidence, regression: Regression, replaced: Transient | None
+) -> Iterator[_Candidate]:
     """Yield the likeliest cold start of each length.
 
     It begins with all the knobs, and leaves out one after another while that explains more. So a
     knob counts as costly to change until it is seen not to be.
     """
     unchanged = evidence.timeline.unchanged(evidence.moments)
+    price = _PRICE - 1 if isinstance(replaced, ColdStart) else _PRICE + _SELECTION
     for lag in _FADES:
         left, knobs = ColdStart.left(lag, unchanged), list(range(unchanged.shape[1]))
         while True:
@@ -153,7 +178,7 @@ def _cold_starts(evidence: Evidence, regression: Regression) -> Iterator[_Candid
                 break
             del knobs[int(gains.argmax()) - 1]
         found = ColdStart(tuple(knobs), lag, float(sizes[0]))
-        yield _Candidate(gains[0], _PRICE + _SELECTION, found)
+        yield _Candidate(gains[0], price, found)
 
 
 def _without_each(columns: Array) -> Array:
