@@ -44,6 +44,8 @@ class Feedback:
     carried_over: tuple[tuple[int, float], ...] = ()
     """For a bandit that `Unmixes`: the earlier arms that the metric still shows, with the share of
     each. The rest is the decision's own arm."""
+    settled: bool = True
+    """False while the metric still follows a change. Its corrections are then only estimates."""
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from abob_gp.arms import Arms
 from abob_gp.cells import SQUARES, TASK, TIME, VALUE, table
 from abob_gp.changes import Detector, Reading
 from abob_gp.constraints import Constraints
-from abob_gp.model import Mixture, Model
+from abob_gp.model import Model
 from abob_gp.surprises import surprise_of
 from abob_gp.warp import Warp
 from abob_gp.workload import Workload
@@ -77,15 +77,17 @@ class Surrogate:
         self.constraints.add(self.constraint_task, arm, self.now, feedback)
         if value is not None and ticket >= workload.first_ticket:
             self._widen_warp([value])
-            self._take(workload, arm, ticket, self._warp(value), feedback.carried_over)
+            if feedback.carried_over:
+                self.metric.mixtures[self.now] = feedback.carried_over
+            if feedback.settled:
+                self._take(workload, arm, ticket, self._warp(value))
+            else:
+                # An error in the estimate of the memory would pass for a change of workload.
+                self.metric.add(workload.task, arm, self.now, self._warp(value))
 
-    def _take(
-        self, workload: Workload, arm: int, ticket: int, value: float, earlier: Mixture
-    ) -> None:
+    def _take(self, workload: Workload, arm: int, ticket: int, value: float) -> None:
         """Add a value to the model, unless it is an outlier or shows a change of workload."""
         model, task, detector = self.metric, workload.task, workload.detector
-        if earlier:
-            model.mixtures[self.now] = earlier
         surprise = surprise_of(model, workload, arm, value, self.now)
         rounds = model.rounds(task, arm)
         detector.add(Reading(self.now, ticket, arm, value, surprise.size, known=rounds > 0))

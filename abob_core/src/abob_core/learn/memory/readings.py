@@ -60,6 +60,7 @@ class Readings:
         pairs = zip(rows, shares.tolist(), strict=True)
         own = self.learner.arms.row(last.arm)
         others = tuple((r, share) for r, share in pairs if share > _TRACE and own != r >= 0)
-        told = replace(last.feedback, carried_over=others)
+        settled = response.has_settled(timeline, moments)
+        told = replace(last.feedback, carried_over=others, settled=settled)
         told = replace(told, breached=value) if told.value is None else replace(told, value=value)
         return last._replace(feedback=told)

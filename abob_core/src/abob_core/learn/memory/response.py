@@ -119,6 +119,11 @@ class Response(Struct, frozen=True):
         own = (t for t in self.transients if changed is None or changed[list(t.knobs)].any())
         return max(part.burn_in for part in (self.lag, *own))
 
+    def has_settled(self, timeline: Timeline, moments: Moments) -> bool:
+        """Say whether every change had settled before some readings."""
+        unchanged = timeline.unchanged(moments).min(axis=0)
+        return all(rounds > self.burn_in(unchanged == rounds) for rounds in set(unchanged))
+
     def removed(self, values: Array, timeline: Timeline, moments: Moments) -> Array:
         """Return some readings as they would have been once the transients had settled."""
         ran = timeline.departures[moments.stays]
