@@ -82,7 +82,7 @@ class Evidence:
         self, timeline: Timeline, rounds: Sequence[Round], values: Array, sign: float, scale: float
     ) -> None:
         """Values are divided by `scale`. With 0 their logarithm is taken, if they are positive."""
-        exact = timeline.moments(rounds)
+        exact, timeline = timeline.moments(rounds), timeline.with_falls(rounds, sign * values)
         bins = _binned(exact, np.array([past.stay for past in rounds]), timeline.arms[exact.stays])
         used = bins >= 0
         bins, values = bins[used], values[used]
@@ -140,7 +140,7 @@ class Evidence:
 
     def _lagged(self, lag: Lag) -> tuple[Array, Array]:
         """Return the part of the covariance that has a fixed size, and that of the arms' values."""
-        timeline, shares = self.timeline, self.timeline.shares(self.moments, lag.shown)
+        timeline, shares = self.timeline, lag.shares(self.timeline, self.moments)
         used = np.flatnonzero(shares.max(axis=0) > 0.01)
         arms, shares = timeline.arms[used], shares[:, used]
         same = arms[:, None] == arms

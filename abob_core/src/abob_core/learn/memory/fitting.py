@@ -16,7 +16,9 @@ from abob_core.space.values import Array
 
 _LAGS = sorted(
     [Lag(rounds) for rounds in (1, 1.6, 2.5, 4, 6, 10, 16, 25, 40)]
-    + [Lag(rounds, averaged=True) for rounds in (2, 3, 4, 6, 8, 12, 16, 24)],
+    + [Lag(rounds, averaged=True) for rounds in (2, 3, 4, 6, 8, 12, 16, 24)]
+    + [Lag(rounds, one_way=True) for rounds in (4, 10, 25)]
+    + [Lag(rounds, averaged=True, one_way=True) for rounds in (16, 32)],
     key=lambda lag: lag.rounds / (1 + lag.averaged) + lag.averaged / 2,
 )
 """They are in the order of their mean delays."""

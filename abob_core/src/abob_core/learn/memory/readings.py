@@ -35,12 +35,12 @@ class Readings:
         if not own or own[-1].id != past.id:
             return lesson
         trial = own[-min(memory.trial_rounds, past.stay) :] if past.clean else own[-1:]
-        return self._joined(trial, lesson, Timeline(own, self.learner.arms))
+        return self._joined(trial, lesson, self._timeline(own))
 
     def regrouped(self, lessons: Sequence[tuple[Round, Lesson]]) -> Iterator[Lesson]:
         """Join the lessons of past rounds, as if each trial had been as long as it would be now."""
         length, trials = self.context.memory.trial_rounds, dict[tuple[str, int], list[Round]]()
-        timeline = Timeline([r for r in self.record if r.value is not None], self.learner.arms)
+        timeline = self._timeline([past for past in self.record if past.value is not None])
         leaves = {(past.host, past.turn - 1) for past, _ in lessons if past.stay == 1}
         for past, lesson in lessons:
             if not past.clean:
@@ -50,12 +50,16 @@ class Readings:
                 if len(own) >= (length / 2 if (past.host, past.turn) in leaves else length):
                     yield self._joined(trials.pop(key), lesson, timeline)
 
+    def _timeline(self, rounds: Sequence[Round]) -> Timeline:
+        values = self.learner.sign * self.context.usual(rounds)
+        return Timeline(rounds, self.learner.arms).with_falls(rounds, values)
+
     def _joined(self, trial: Sequence[Round], last: Lesson, timeline: Timeline) -> Lesson:
         """Return the lesson of some rounds, given that of the last."""
         response, moments = self.context.memory.tuned, timeline.moments(trial)
         value = float(response.removed(self.context.usual(trial), timeline, moments).mean())
         arms, places = np.unique(timeline.arms, return_inverse=True)
-        shares = np.bincount(places, timeline.shares(moments, response.lag.shown).mean(axis=0))
+        shares = np.bincount(places, response.lag.shares(timeline, moments).mean(axis=0))
         rows = map(self.learner.arms.row, arms.tolist())
         pairs = zip(rows, shares.tolist(), strict=True)
         own = self.learner.arms.row(last.arm)

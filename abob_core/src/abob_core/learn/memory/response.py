@@ -24,12 +24,18 @@ class Lag(Struct, frozen=True):
     rounds: float = 1.0
     averaged: bool = False
     """The reading is a mean over `rounds` instead, as `rate(x[1m])` is."""
+    one_way: bool = False
+    """Only a change for the better is slow, as a smaller cache is emptied at once."""
 
     def shown(self, rounds: Array) -> Array:
         """Return the share of a change that shows in the last of so many rounds."""
         if self.averaged or self.rounds == 1:
             return np.clip(rounds / self.rounds, 0, 1)
         return 1 - np.exp(np.maximum(rounds, 0) * math.log(1 - 1 / self.rounds))
+
+    def shares(self, timeline: Timeline, moments: Moments) -> Array:
+        """Return a row for each moment, with each stay's share in the reading."""
+        return timeline.shares(moments, self.shown, self.one_way)
 
     @property
     def burn_in(self) -> int:
@@ -79,7 +85,7 @@ class SlowEffect(Struct, frozen=True, tag=True):
     @staticmethod
     def shown(lag: Lag, timeline: Timeline, moments: Moments) -> Array:
         """Return a row for each moment, with how much of each knob's move shows by then."""
-        shown: Array = timeline.shares(moments, lag.shown) @ timeline.departures
+        shown: Array = lag.shares(timeline, moments) @ timeline.departures
         return shown
 
     def at(self, timeline: Timeline, moments: Moments) -> Array:

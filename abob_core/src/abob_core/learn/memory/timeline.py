@@ -1,5 +1,6 @@
 """Which configuration each host ran when. Time is counted in a host's measured rounds."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -8,6 +9,9 @@ import numpy as np
 from abob_core.learn.domain import Arms
 from abob_core.learn.rounds import BASELINE, Round
 from abob_core.space.values import Array, Labels, Mask
+
+_FALL = 3.0
+"""A fall is clear if it is so many times the usual step from one round to the next."""
 
 
 class Moments(NamedTuple):
@@ -30,6 +34,8 @@ class Timeline:
             self._stays[past.id] = len(firsts) - 1
         self.hosts: Labels = np.unique([past.host for past in firsts], return_inverse=True)[1]
         self.arms: Labels = np.array([past.arm for past in firsts])
+        self.falls: Labels = np.zeros_like(self.arms)
+        """For each stay, the last one so far that began with a fall."""
         opens = np.diff(self.hosts, prepend=-1) > 0
         self._starts = np.where(opens, -np.inf, [past.turn - past.stay for past in firsts])
         self._ends = np.where(np.roll(opens, -1), np.inf, np.roll(self._starts, -1))
@@ -47,12 +53,27 @@ class Timeline:
         stays = np.array([self._stays[past.id] for past in rounds], dtype=np.intp)
         return Moments(stays, np.array([past.turn for past in rounds], dtype=float))
 
-    def shares(self, at: Moments, shown: Callable[[Array], Array]) -> Array:
+    def with_falls(self, rounds: Sequence[Round], values: Array) -> "Timeline":
+        """Return a copy that knows which stays began with a clear fall of some rounds' values."""
+        order = np.argsort(stays := self.moments(rounds).stays, kind="stable")
+        new, stays, steps = copy.copy(self), stays[order], np.diff(values[order])
+        if len(steps):
+            fell = (np.diff(stays) > 0) & (steps < -_FALL * np.median(np.abs(steps)))
+            new.falls = np.zeros_like(self.falls)
+            new.falls[stays[1:][fell]] = stays[1:][fell]
+            new.falls = np.maximum.accumulate(new.falls)
+        return new
+
+    def shares(self, at: Moments, shown: Callable[[Array], Array], one_way: bool) -> Array:
         """Return a row for each moment, with each stay's share in a reading that was taken then.
 
-        `shown` gives the share of a change that shows after so many rounds.
+        `shown` gives the share of a change that shows after so many rounds. If that is `one_way`,
+        a fall shows at once.
         """
         since, until = (shown(at.turns[:, None] - edge) for edge in (self._starts, self._ends))
+        if one_way:
+            before = self.falls[at.stays, None] - np.arange(len(self.arms))
+            since[before >= 0], until[before > 0] = 1, 1
         shares: Array = (since - until) * (self.hosts[at.stays, None] == self.hosts)
         return shares
 

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from msgspec.structs import replace
+from threadpoolctl import ThreadpoolController
 
 from abob_core.learn.bandits.learner import Learner
 from abob_core.learn.context.context import Context
@@ -18,6 +20,7 @@ from abob_core.learn.rounds import TUNED, Record
 
 _FEWEST, _MOST = 24, 1024
 """A fit takes the latest rounds, between these numbers of them."""
+_libraries = cache(ThreadpoolController)
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,9 @@ class Watch:
             old = memory.responses.get(name, Response())
             evidence = Evidence(timeline, [own[n] for n in known], values[known], sign, old.scale)
             start = memory.powers.get(name, Powers())
-            _, new, memory.powers[name] = revised(old, start, evidence, self.learner.unmixes)
+            # More threads would take cores from the system under test, and gain nothing.
+            with _libraries().limit(limits=1, user_api="blas"):
+                _, new, memory.powers[name] = revised(old, start, evidence, self.learner.unmixes)
             if replace(new, scale=old.scale) != old:
                 memory.responses[name] = new
                 changed.append(name)
