@@ -225,10 +225,11 @@ class Record:
         last = {host: list(own) for host, own in self.stays.items()}
         return {"round": self.count, "kept": kept, "turns": dict(self.turns), "last": last}
 
-    def means(self, arm: int) -> dict[str, float]:
+    def means(self, arm: int, burn_in: int = 0) -> dict[str, float]:
         """Return an arm's mean metrics as measured, over its latest rounds in the last workload.
 
-        If the run ends with a confirmation of it, only the rounds of that count.
+        If the run ends with a confirmation of it, only the rounds of that count. If it ever
+        stayed beyond a `burn_in`, only the rounds after that do.
         """
         rounds = list(self)
         own = [
@@ -237,7 +238,8 @@ class Record:
             if (past.arm, past.workload) == (arm, rounds[-1].workload)
             and past.value is not None
             and past.role not in ("control", "hold", "burn-in")
-        ][-_MEAN_ROUNDS:]
+        ]
+        own = ([past for past in own if past.stay > burn_in] or own)[-_MEAN_ROUNDS:]
         last_step = max((past.id for past in rounds if past.is_step), default=0)
         closing = [past for past in own if past.kind == "confirm" and past.id > last_step]
         values = defaultdict(list)

@@ -40,7 +40,9 @@ def test_a_gain_is_withdrawn_if_its_blocks_turn_out_to_have_been_too_short():
     for now in range(1000):
         arm, role = test.ask(LONE, 0, now, lambda: 1, lambda _: 4, rng) or (1, None)
         if role:
-            test.tell(Round(arm, value=1 if arm == BASELINE else 2, role=role), True, now, "maximize")
+            test.tell(
+                Round(arm, value=1 if arm == BASELINE else 2, role=role), True, now, "maximize"
+            )
     test.outdate(lambda _: 5)
     assert test.confirmed(0)[0] == 1
     test.outdate(lambda _: 12)

@@ -52,6 +52,7 @@ def stays(result, where="kind != 'confirm'"):
 def test_a_cache_that_is_slow_to_fill_is_enlarged_and_confirmed(seed):
     result = Cache(seed).tune(steps=400)
     assert (result.gain.verdict, result.best["mb"] >= 26) == ("better", True)
+    assert result.best_metrics["misses"] < 15
 
 
 @pytest.mark.parametrize("algo", ["auto", "tsallis"])
@@ -100,7 +101,8 @@ def test_a_published_bandit_hears_only_of_rounds_that_have_settled():
     (wait,) = (own.rounds - 1 for own in result.response_times.values())
     with RunLog(result.run_dir) as log:
         found = max(event.step for event in log.events() if event.kind == "response")
-    assert len(later := stays(result, f"kind != 'confirm' AND id > {found}")[1:-1]) > 3
+    later = stays(result, f"kind != 'confirm' AND id > {found}")[1:-1]
+    assert len(later) > 3
     for stay in later:
         assert [past.role for past in stay] == ["burn-in"] * wait + [None] * (len(stay) - wait)
     assert result.best == {"n": 4}

@@ -19,17 +19,18 @@ WHERE {STEPS} AND coalesce(role, '') NOT IN ('control', 'hold', 'rest')
 _SETTLED = "NOT count(arm) OVER (PARTITION BY host ORDER BY id ROWS {burn_in:d} PRECEDING)"
 
 
-def delivered(log: RunLog, response: ResponseTime | None, blocks: Blocks | None) -> Gain | None:
-    """Compare all the steps with those of the baseline in which no other arm still showed.
+def burn_in_of(response: ResponseTime | None, blocks: Blocks | None) -> int:
+    """Return how many rounds a change takes to settle, by the steps or else by the confirmation."""
+    if response:
+        return response.rounds - 1
+    return blocks.burn_in if blocks and blocks.burn_in > SHORTEST.burn_in else 0
 
-    How long that takes is known from the tuned metric's `response`, and from the confirmation.
-    """
+
+def delivered(log: RunLog, burn_in: int) -> Gain | None:
+    """Compare all the steps with those of the baseline in which no other arm still showed."""
     # Where a restart stands between them, baseline rounds do not fall at random times.
     if log.baseline is None or any(knob.restart for knob in log.space.knobs):
         return None
-    burn_in = response.rounds - 1 if response else 0
-    if not response and blocks and blocks.burn_in > SHORTEST.burn_in:
-        burn_in = blocks.burn_in
     query = _ROUNDS.format(settled=_SETTLED.format(burn_in=burn_in) if burn_in else "1")
     arms, values, chances = np.fromiter(log.query(query), (float, 3)).T
     return delivered_gain(arms, values, chances, log.metrics[0].direction)

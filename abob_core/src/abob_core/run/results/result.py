@@ -12,7 +12,7 @@ from abob_core.learn.memory.memory import ResponseTime
 from abob_core.learn.rounds import BASELINE, Record
 from abob_core.plugin.learner_protocols import Direction
 from abob_core.plugin.system_protocols import Regret
-from abob_core.run.results.delivered import delivered
+from abob_core.run.results.delivered import burn_in_of, delivered
 from abob_core.run.results.status import stored_status
 from abob_core.run.results.untried import never_tried
 from abob_core.runlog.reader import RunLog
@@ -155,6 +155,7 @@ def result_of(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
     workloads = enumerate(conclusion.get("workloads", ()))
     blocks = Blocks(**conclusion["blocks"]) if conclusion.get("blocks") else None
     times = status.response_times if (status := stored_status(log)) else {}
+    burn_in = burn_in_of(times.get(tuned.name), blocks)
     return Result(
         run_dir=log.folder,
         steps=log.steps,
@@ -163,12 +164,12 @@ def result_of(log: RunLog, conclusion: Mapping[str, Any]) -> Result:
         baseline=log.baseline,
         gain=Gain(**gain) if gain else None,
         regret=Regret(*regret[-1][1:]) if regret else None,
-        delivered=delivered(log, times.get(tuned.name), blocks),
+        delivered=delivered(log, burn_in),
         metric=tuned.name,
         direction=tuned.direction,
         units={metric.name: metric.unit for metric in log.metrics},
-        best_metrics=record.means(own) if best else {},
-        baseline_metrics=record.means(BASELINE),
+        best_metrics=record.means(own, burn_in) if best else {},
+        baseline_metrics=record.means(BASELINE, burn_in),
         outcomes=log.outcomes(),
         baseline_breaches=0 if conclusion.get("baseline_sound") else next(log.query(breaches))[0],
         changes=sum(event.kind == "change" for event in log.events()),
