@@ -76,7 +76,9 @@ def troubled_run(algo, space=SPACE, guard="heat < 1.9"):
             raise KeyboardInterrupt
         if now["n"] > 50:
             raise Refused("too many")
-        heat = 9 if number % 47 == 0 else 1 + now["x"]
+        # A release took the baseline's blip for a guard's new reference, which was a fault.
+        blip = number % 47 == 0 and not ("baseline" in guard and now == BASELINE)
+        heat = 9 if blip else 1 + now["x"]
         speed = worth(now, 0) * rng.lognormal(0, 0.02)
         return None if 200 < number < 215 else {"speed": speed, "heat": heat}
 

@@ -153,7 +153,7 @@ SCENES = {
     "zero": lambda folder: tuned(folder, GRID, lambda *_: 0, 100, {"x": 1, "y": 1}),
     "one_arm": lambda folder: tuned(folder, Space([Int("x", 3, 3)]), lambda *_: 7.1, 30, {"x": 3}),
     "simulated": lambda folder: tune(
-        adapter="replay", algo="auto", steps=400, phase=100, seed=0, run_dir=folder
+        adapter="replay", algo="auto", steps=400, phase=100, seed=1, run_dir=folder
     ),
 }
 

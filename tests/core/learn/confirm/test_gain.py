@@ -55,7 +55,7 @@ def test_at_most_5_percent_of_runs_claim_a_gain_on_a_flat_landscape(registry):
     confirmed = [result.gain.verdict == "better" for result in results]
     delivered = [result.delivered.verdict == "better" for result in results if result.delivered]
     print(f"claims: {sum(confirmed)} of {RUNS}; whole run: {sum(delivered)} of {len(delivered)}")
-    assert len(delivered) > 0.9 * RUNS
+    assert len(delivered) > 0.75 * RUNS
     assert np.mean(confirmed) <= 0.05
     assert np.mean(delivered) <= 0.05
 

@@ -13,7 +13,7 @@ import numpy as np
 from abob_core.learn.memory.response import Lag, Response
 from abob_core.learn.memory.timeline import Moments, Timeline
 from abob_core.learn.rounds import Round
-from abob_core.space.values import Array, Labels
+from abob_core.space.values import Array, Labels, Mask
 
 _LATEST_BINS, _OLDER_BINS, _LONGEST_BIN = 144, 48, 32
 """The later rounds of a stay are averaged into bins. The latest bins are used, and some older ones
@@ -24,6 +24,8 @@ _OWN = 0.1
 """The share of an arm's variance that it has in common with no other."""
 _LEVEL, _RARITY = 1e4, 30.0
 """The variances of a host's level and of what rare arms lose, as multiples of the noise."""
+_LONE = 1.5
+"""A step has no equal if it is so many times any other."""
 _LEAST, _MOST = -4, 9
 
 
@@ -98,7 +100,8 @@ class Evidence:
         hosts = timeline.hosts[self.moments.stays]
         together, apart = hosts[:, None] == hosts, np.abs(turns[:, None] - turns)
         self._spells = [together * np.exp(-apart / length) for length in _SPELLS]
-        self._fixed = _LEVEL * together + np.diag(1 / self._counts)
+        shifted = np.bincount(bins, _after_shift(values)) / self._counts
+        self._fixed = _LEVEL * (together + np.outer(shifted, shifted)) + np.diag(1 / self._counts)
         self._parts: dict[Lag, tuple[Array, Array]] = {}
 
     def best(self, response: Response, start: Powers) -> Fit:
@@ -180,6 +183,14 @@ def _tamed(values: Array) -> Array:
     """Pull in the values that lie far outside the bulk, so that one outlier proves nothing."""
     low, high = np.quantile(values, [0.05, 0.95])
     return np.clip(values, 2 * low - high, 2 * high - low) if low < high else values
+
+
+def _after_shift(values: Array) -> Mask:
+    """Mark the values after a step that has no equal. That is a change of the system itself."""
+    steps = np.abs(np.diff(values))
+    second, first = steps.argsort()[-2:]
+    after: Mask = (np.arange(len(values)) > first) & (steps[first] > _LONE * steps[second])
+    return after
 
 
 def _likeness(departures: Array) -> Array:

@@ -26,12 +26,15 @@ _FADES = [Lag(rounds) for rounds in (1, 2, 4, 8, 16)]
 _DELAYS = [Lag(rounds) for rounds in (6, 12, 25, 50)]
 """How a cold start may fade, and how late a knob's slow effect may come."""
 _PRICE = 6.0
-"""The evidence that it takes to add a term, or to drop one. Any other revision takes half."""
+"""The evidence that it takes to add a lag or to drop it. Another lag, or one transient less, takes
+half of it."""
+_EXPECTED = 5.0
+"""What a transient takes if it replaces one of its kind, or if few knobs could have shown it."""
 _SUSPICION, _PROBATION = 1.0, 200
 """Quick trials hide a lag, so one is suspected on this little evidence. The bar then rises, and
 after so many rounds it is the full price."""
 _SELECTION = 8.0
-"""A transient takes so much more, since it is the best of hundreds."""
+"""Any other takes so much more than a lag, since it is the best of hundreds."""
 _PATIENCE = 4.0
 """Longer lags are tried until one has so much less evidence than the best."""
 _DRIFTS = Powers(-1, 2), Powers(-1, long_spells=4)
@@ -153,9 +156,9 @@ def _slow_effects(
         )
         harm, help_ = -evidence.sign * sizes * shown[-1], evidence.sign * prompt * shown[-1]
         defers = (harm > math.sqrt(regression.noise)) & (harm < 4 * help_)
-        prices = np.where(defers, _PRICE - 1, _PRICE + _SELECTION) + plain * (ways * sizes > 0)
+        prices = np.where(defers, _EXPECTED, _PRICE + _SELECTION) + plain * (ways * sizes > 0)
         if isinstance(replaced, SlowEffect):
-            prices[replaced.knobs] = _PRICE - 1
+            prices[replaced.knobs] = _EXPECTED
         knob = int((gains / prices).argmax())
         yield _Candidate(gains[knob], prices[knob], SlowEffect((knob,), lag, float(sizes[knob])))
 
@@ -169,7 +172,7 @@ def _cold_starts(
     knob counts as costly to change until it is seen not to be.
     """
     unchanged = evidence.timeline.unchanged(evidence.moments)
-    price = _PRICE - 1 if isinstance(replaced, ColdStart) else _PRICE + _SELECTION
+    price = _EXPECTED if isinstance(replaced, ColdStart) else _PRICE + _SELECTION
     for lag in _FADES:
         left, knobs = ColdStart.left(lag, unchanged), list(range(unchanged.shape[1]))
         while True:

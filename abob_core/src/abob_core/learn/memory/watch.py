@@ -20,6 +20,8 @@ from abob_core.learn.rounds import TUNED, Record
 
 _FEWEST, _MOST = 24, 1024
 """A fit takes the latest rounds, between these numbers of them."""
+_SELDOM = 4
+"""Other bandits are chosen for their cheap rounds, so their fits are so much further apart."""
 _libraries = cache(ThreadpoolController)
 
 
@@ -45,11 +47,13 @@ class Watch:
         """
         memory = self.context.memory
         wait = min(memory.fitted_at / 4, 2.5 * math.sqrt(memory.fitted_at))
+        wait *= 1 if self.learner.unmixes else _SELDOM
         if steps < max(memory.fitted_at + wait, _FEWEST):
             return []
         memory.fitted_at = steps
         measured = [past for past in self.record if past.value is not None][-_MOST:]
-        own = [r for r in measured if r.workload == self.context.latest and r.finding != "stray"]
+        usual = (past for past in measured if past.finding not in ("stray", "incident"))
+        own = [past for past in usual if past.workload == self.context.latest]
         if len(own) < _FEWEST:
             return []
         timeline, changed = Timeline(measured, self.learner.arms), []
@@ -64,6 +68,8 @@ class Watch:
             # More threads would take cores from the system under test, and gain nothing.
             with _libraries().limit(limits=1, user_api="blas"):
                 _, new, memory.powers[name] = revised(old, start, evidence, self.learner.unmixes)
+            # A guard's burn-in puts its verdicts off, and a suspicion is too little for that.
+            new = new if name == TUNED else new.established
             if replace(new, scale=old.scale) != old:
                 memory.responses[name] = new
                 changed.append(name)
