@@ -242,8 +242,8 @@ class Planner:
 
     def note(self, kind: Kind, row: int, seen: Observation, role: Role | None = None) -> Round:
         """Add a round that is no step to the record, such as one of the confirmation."""
-        due = self._incidents.due(LONE) if kind == "confirm" and not seen.late else None
-        due = None if role == "burn-in" else due
+        counts = kind == "confirm" and role != "burn-in" and not seen.late
+        due = self._incidents.due(LONE) if counts else None
         return self._intake.add(kind, self._arms.arm(row), due[1] if due else role, seen)
 
     def went_down(self, row: int, reason: str) -> None:

@@ -89,6 +89,7 @@ TRIALS, RECENT, BASELINE_ROUNDS = 4096, 512, 32
 so many baseline rounds of each host in each workload. Older rounds are only in the run log."""
 _MEAN_ROUNDS = 50
 _LONG_STAY = 2**20
+"""Before its first round, a host counts as having run the baseline for so many."""
 
 Kind: TypeAlias = Literal["tune", "baseline", "check", "confirm"]
 Role: TypeAlias = Literal["control", "hold", "rest", "reference", "proof", "burn-in"]

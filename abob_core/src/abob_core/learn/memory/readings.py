@@ -8,7 +8,7 @@ import numpy as np
 from abob_core.learn.bandits.learner import Learner, Lesson
 from abob_core.learn.context.context import Context
 from abob_core.learn.memory.timeline import Timeline
-from abob_core.learn.rounds import Record, Round
+from abob_core.learn.rounds import BASELINE, Record, Round
 
 _TRACE = 0.01
 """A smaller share of a reading is not worth telling."""
@@ -60,10 +60,11 @@ class Readings:
         value = float(response.removed(self.context.usual(trial), timeline, moments).mean())
         arms, places = np.unique(timeline.arms, return_inverse=True)
         shares = np.bincount(places, response.lag.shares(timeline, moments).mean(axis=0))
-        rows = map(self.learner.arms.row, arms.tolist())
-        pairs = zip(rows, shares.tolist(), strict=True)
-        own = self.learner.arms.row(last.arm)
-        others = tuple((r, share) for r, share in pairs if share > _TRACE and own != r >= 0)
+        row_of = self.learner.arms.row
+        pairs = zip(map(row_of, arms.tolist()), shares.tolist(), strict=True)
+        # A baseline that is none of the bandit's arms has no row of its own.
+        untold = row_of(last.arm), BASELINE
+        others = tuple((row, share) for row, share in pairs if share > _TRACE and row not in untold)
         settled = response.has_settled(timeline, moments)
         told = replace(last.feedback, carried_over=others, settled=settled)
         told = replace(told, breached=value) if told.value is None else replace(told, value=value)
